@@ -1,0 +1,29 @@
+"""State-space filters for medical imaging, in JAX."""
+
+from jaxfilt.core.backend import configure_cpu
+from jaxfilt.core.batch import map_voxels, run_batch
+from jaxfilt.core.driver import Filter, Observation, Solution, StepInfo, run_filter
+from jaxfilt.core.models import Augmented, Gaussian, LinearModel, ParametricModel, StateSpaceModel
+from jaxfilt.core.status import Status
+from jaxfilt.errors import DataWarning, InputError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Augmented",
+    "DataWarning",
+    "Filter",
+    "Gaussian",
+    "InputError",
+    "LinearModel",
+    "Observation",
+    "ParametricModel",
+    "Solution",
+    "StateSpaceModel",
+    "Status",
+    "StepInfo",
+    "configure_cpu",
+    "map_voxels",
+    "run_batch",
+    "run_filter",
+]

@@ -1,0 +1,73 @@
+"""Everything that leans on how XLA happens to compile. None of it changes a result."""
+
+import os
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import lax
+
+_EXTRA_OPTIONS_FLAG = "--xla_backend_extra_options="
+
+
+def _extra_options() -> list[str]:
+    """XLA ignores names that it does not know, so these cannot break a later version."""
+    if os.environ.get("XB") is not None:
+        return ["xla_cpu_small_while_loop_byte_threshold=100000000000", *os.environ["XB"].split()]
+    return [
+        # A loop of this many bytes is one kernel, and not a dispatch for each operation.
+        "xla_cpu_small_while_loop_byte_threshold=100000000000",
+        "xla_cpu_disable_loop_unrolling=true",
+    ]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure_cpu(cores: int | None = None) -> None:
+    """Set JAX up for batches of small filters on the CPU, as the command line does.
+
+    It makes each core a device and has XLA compile time loops as single kernels. This holds for
+    the whole process, and must happen before JAX computes anything. Your own settings win.
+
+    Args:
+        cores: How many to use; all by default.
+
+    Raises:
+        RuntimeError: JAX has already started.
+    """
+    if cores is not None and cores < 1:
+        raise ValueError(f"cores must be at least 1, not {cores}.")
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = "host_platform_device_count" in flags or jax.config.values["jax_num_cpu_devices"] > 0
+    if cores is not None or not chosen:
+        try:
+            jax.config.update("jax_num_cpu_devices", cores or usable_cores())
+        except RuntimeError as error:
+            raise RuntimeError("Call configure_cpu() before JAX computes anything.") from error
+    if _EXTRA_OPTIONS_FLAG not in flags:
+        os.environ["XLA_FLAGS"] = (
+            f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_extra_options())}".strip()
+        )
+
+
+def tile_size() -> int:
+    """Voxels that advance together: on the CPU, as many as keep a step in the first cache."""
+    return int(os.environ.get("TILE", 64)) if jax.default_backend() == "cpu" else 1 << 16
+
+
+def recomputation_limit() -> float:
+    """How many repeated operations cost as much as storing a value and loading it again."""
+    return int(os.environ.get("TH", 6)) if jax.default_backend() == "cpu" else np.inf
+
+
+def fusion_stopper(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """An identity that stops XLA from recomputing its argument in every consumer.
+
+    XLA's CPU fusion copies cheap operations without bound, but never a division. The divisor
+    stays hidden until fusion is done; LLVM then sees x / 1 and drops it. `anchor` is any value
+    that varies in the loop, which keeps the divisor inside it.
+    """
+    one, _ = lax.optimization_barrier((np.ones((), anchor.dtype), lax.stop_gradient(anchor)))
+    return lambda value: lax.div(value, one)

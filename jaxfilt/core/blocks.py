@@ -1,0 +1,70 @@
+"""Feeds host arrays of any length through one compiled shape."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxfilt.core.backend import tile_size
+from jaxfilt.core.batch import map_voxels, voxel_count
+
+T = TypeVar("T")
+
+_LARGEST_BLOCK_IN_TILES = 64
+
+
+def block_size(voxels: int) -> int:
+    """Voxels in one call: enough to hide the call's cost, and few sizes, as each is compiled."""
+    tile = tile_size()
+    if tile > 1024:
+        return min(tile * jax.local_device_count(), 1 << max(6, (voxels - 1).bit_length()))
+    tiles = 1 if voxels <= tile else _LARGEST_BLOCK_IN_TILES if voxels > 16 * tile else 2
+    return tile * tiles * (1 if tiles == 1 else jax.local_device_count())
+
+
+def take(voxels: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], voxels)
+
+
+def put(voxels: T, index: Any, values: T) -> None:
+    for leaf, new in zip(jax.tree.leaves(voxels), jax.tree.leaves(values), strict=True):
+        leaf[index] = new
+
+
+def map_blocks(function: Callable[..., T], block: int, *voxels: Any, filler: Any = None) -> T:
+    """`map_voxels` from NumPy to NumPy, `block` voxels at a time.
+
+    `filler` is a batch of one voxel to pad the last block with; by default the first voxel.
+    """
+    count = voxel_count(voxels)
+    filler = take(voxels, slice(1)) if filler is None else filler
+
+    def padded(leaf: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        missing = block - len(leaf)
+        return np.concatenate([leaf, extra.repeat(missing, 0)]) if missing else leaf
+
+    results = [
+        map_voxels(function, *jax.tree.map(padded, take(voxels, part), filler))
+        for part in spans(count, block)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *results)
+
+
+def spans(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def in_threads(work: Callable[[slice], T], parts: list[slice]) -> Iterator[T]:
+    """The results of `work`, in order. One part's NumPy work overlaps another's kernel."""
+    wide = (
+        jax.dtypes.canonicalize_dtype(float) == np.float64
+    )  # the caller's context manager is thread-local
+
+    def in_callers_precision(part: slice) -> T:
+        with jax.enable_x64(wide):
+            return work(part)
+
+    with ThreadPoolExecutor(jax.local_device_count() + 1) as pool:
+        yield from pool.map(in_callers_precision, parts)

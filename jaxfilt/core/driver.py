@@ -1,0 +1,132 @@
+"""The filter protocol, and the one loop that runs any filter over time."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfilt.core.status import Status, first_failure
+from jaxfilt.core.unroll import compiled
+
+Model = TypeVar("Model")
+State = TypeVar("State")
+
+
+class Observation(NamedTuple):
+    """One frame. NaN in `value` means that the entry was not measured."""
+
+    value: Float[Array, " m"]
+    inputs: Any = None
+
+
+class StepInfo(eqx.Module):
+    """What a step reports beside its state."""
+
+    log_likelihood: Float[Array, ""]
+
+
+class Filter(eqx.Module, Generic[Model, State]):
+    """Pure functions from one state of knowledge to the next."""
+
+    @abc.abstractmethod
+    def init(self, model: Model) -> State:
+        """The state before any frame."""
+
+    @abc.abstractmethod
+    def step(self, model: Model, state: State, observation: Observation) -> tuple[State, StepInfo]:
+        """Advance by one frame, then take in its measurement."""
+
+    def status(self, state: State) -> Int[Array, ""]:
+        """Whether the last state of a run can be trusted."""
+        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(state)])
+        return first_failure((~jnp.all(finite), Status.NUMERICAL_FAILURE))
+
+
+class Solution(eqx.Module, Generic[State]):
+    """The result of a run. Outputs that were not asked for are None."""
+
+    state: State
+    status: Int[Array, "*batch"]
+    log_likelihood: Float[Array, "*batch"] | None
+    history: Any
+
+
+def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "frames m"]:
+    """Floating-point observations with an axis for the entries of a frame."""
+    values = jnp.asarray(observations)
+    if values.ndim not in (1, 2):
+        raise ValueError(
+            f"Observations have shape {values.shape}, but one series is (frames,) or "
+            "(frames, entries). Use run_batch for many series."
+        )
+    values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    return values[:, None] if values.ndim == 1 else values
+
+
+def scan_frames(
+    filter: Filter[Model, State],
+    model: Model,
+    observations: Float[Array, "frames m"],
+    inputs: Any,
+    history: Callable[[State], Any] | None = None,
+) -> Solution[State]:
+    """`run_filter` without its compilation, for use inside a larger unrolled function."""
+
+    def step(carry: tuple[State, Array, Array], observation: Observation) -> tuple[Any, Any]:
+        state, total, largest = carry
+        state, info = filter.step(model, state, observation)
+        size = jnp.abs(observation.value)
+        largest = jnp.max(jnp.where(size > largest, size, largest))
+        return (state, total + info.log_likelihood, largest), history(state) if history else None
+
+    zero = jnp.zeros((), observations.dtype)
+    start = (filter.init(model), zero, zero - 1)
+    (state, total, largest), kept = lax.scan(step, start, Observation(observations, inputs))
+    status = first_failure(
+        (largest < 0, Status.TOO_FEW_FRAMES),
+        (largest == jnp.inf, Status.INFINITE_DATA),
+        (True, filter.status(state)),
+    )
+    return Solution(state, status, total, kept)
+
+
+@compiled
+def _run(
+    filter: Filter[Model, State],
+    model: Model,
+    observations: Float[Array, "frames m"],
+    inputs: Any,
+    history: bool | Callable[[State], Any],
+    log_likelihood: bool,
+) -> Solution[State]:
+    keep = history if callable(history) else (lambda state: state) if history else None
+    result = scan_frames(filter, model, observations, inputs, keep)
+    total = result.log_likelihood if log_likelihood else None
+    return Solution(result.state, result.status, total, result.history)
+
+
+def run_filter(
+    filter: Filter[Model, State],
+    model: Model,
+    observations: Float[ArrayLike, "frames *m"],
+    inputs: Any = None,
+    *,
+    history: bool | Callable[[State], Any] = False,
+    log_likelihood: bool = True,
+) -> Solution[State]:
+    """Run a filter over one series. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        filter: The method, such as `KalmanFilter()`.
+        model: The system.
+        observations: One row for each frame. NaN marks an entry as missing.
+        inputs: Arrays with a leading axis of frames; the model gets one frame's slice.
+        history: True keeps every state; a function keeps what it picks from each.
+        log_likelihood: False leaves that sum out, which saves a logarithm at each frame.
+    """
+    return _run(filter, model, as_frames(observations), inputs, history, log_likelihood)

@@ -1,0 +1,42 @@
+"""Walks JAX's traced programs. Only this file and its users depend on their layout."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+V = TypeVar("V")
+
+
+def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
+    """Run one equation on arrays."""
+    primitive = equation.primitive
+    result = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def interpret(
+    closed_jaxpr: Any,
+    arguments: Sequence[V],
+    from_array: Callable[[Any], V],
+    apply: Callable[[JaxprEqn, list[V]], Sequence[V]],
+) -> list[V]:
+    """Run a program on another kind of value, looking through nested `jit` calls."""
+    jaxpr = closed_jaxpr.jaxpr
+    values = dict(zip(jaxpr.constvars, map(from_array, closed_jaxpr.consts), strict=True))
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> V:
+        if isinstance(atom, Literal):
+            return from_array(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs = [read(atom) for atom in equation.invars]
+        if equation.primitive.name == "jit":
+            outputs: Sequence[V] = interpret(equation.params["jaxpr"], inputs, from_array, apply)
+        else:
+            outputs = apply(equation, inputs)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]

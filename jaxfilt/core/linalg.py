@@ -1,0 +1,78 @@
+"""Algebra on small symmetric matrices, in plain operations that unroll and differentiate."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+
+def matmul(*factors: Array) -> Array:
+    """The product from left to right, at full precision on every device."""
+    return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
+
+
+def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangle, mirrored. Once unrolled, the upper one is never computed."""
+    return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """Like `jnp.diagonal`, whose branch on the platform cannot be unrolled."""
+    return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), -1)
+
+
+def rounding(like: Array) -> float:
+    """The relative size below which a sum of a few such numbers is rounding error."""
+    return 4 * float(jnp.finfo(like.dtype).eps)
+
+
+class Factors(NamedTuple):
+    """A positive semi-definite matrix as L diag(pivots) Lᵀ, with L unit lower triangular."""
+
+    lower: Float[Array, "n n"]
+    pivots: Float[Array, " n"]
+    inverse_pivots: Float[Array, " n"]  # zero along directions with no variance
+
+    def forward(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+        """L⁻¹ right."""
+        rows = list(right)
+        for i in range(1, len(rows)):
+            rows[i] -= matmul(self.lower[i, :i], jnp.stack(rows[:i]))
+        return jnp.stack(rows)
+
+    def backward(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+        """L⁻ᵀ right."""
+        return self._replace(lower=self.lower.T[::-1, ::-1]).forward(right[::-1])[::-1]
+
+    def solve(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+        """A solution x of matrix @ x = right."""
+        return self.backward((self.forward(right).T * self.inverse_pivots).T)
+
+    def inverse(self) -> Float[Array, "n n"]:
+        return symmetric(self.solve(jnp.eye(len(self.pivots), dtype=self.pivots.dtype)))
+
+
+def factorise(matrix: Float[Array, "n n"]) -> Factors:
+    """LDLᵀ of the lower triangle. Singular matrices are allowed, and keep finite gradients."""
+    positions = jnp.arange(len(matrix))
+    thresholds = rounding(matrix) * diagonal(matrix)
+    columns, pivots, inverse_pivots = [], [], []
+    for j in range(len(matrix)):
+        pivot = matrix[j, j]
+        inverse = 1 / jnp.where(pivot > thresholds[j], pivot, jnp.inf)
+        column = jnp.where(positions > j, matrix[:, j] * inverse, positions == j)
+        matrix = matrix - column[:, None] * matrix[:, j]
+        columns.append(column)
+        pivots.append(pivot)
+        inverse_pivots.append(inverse)
+    return Factors(jnp.stack(columns, 1), jnp.stack(pivots), jnp.stack(inverse_pivots))
+
+
+def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether the matrix is finite and, up to rounding, positive semi-definite."""
+    variances = diagonal(matrix)
+    slack = 16 * len(matrix) * rounding(matrix) * variances
+    pivots = factorise(matrix + jnp.diag(slack)).pivots
+    return jnp.all(jnp.isfinite(matrix)) & jnp.all(pivots >= 0)

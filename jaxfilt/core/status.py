@@ -1,0 +1,47 @@
+"""The outcome of a run, as a number for each voxel."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """Why a voxel has no result. The numbers are stored in files and never change."""
+
+    OK = 0
+    MASKED = 1
+    TOO_FEW_FRAMES = 2
+    NO_SIGNAL = 3
+    INFINITE_DATA = 4
+    NOT_CONVERGED = 5
+    NUMERICAL_FAILURE = 6
+    NO_REAL_RATES = 7
+
+    @property
+    def message(self) -> str:
+        """The cause in words, with a remedy where there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Good result.",
+    Status.MASKED: "Outside the mask.",
+    Status.TOO_FEW_FRAMES: "Too few frames were measured. A fit needs more frames than parameters.",
+    Status.NO_SIGNAL: "The curve is zero, negative or only noise. Average it with its neighbours.",
+    Status.INFINITE_DATA: "The curve holds an infinite value. Write NaN to skip that frame.",
+    Status.NOT_CONVERGED: "The estimate did not settle. Check the timing, or try a simpler model.",
+    Status.NUMERICAL_FAILURE: (
+        "The estimate overflowed or its covariance lost its precision. "
+        "Use float64, or a narrower prior."
+    ),
+    Status.NO_REAL_RATES: "No real rates give the estimated transition. Use the default method.",
+}
+
+
+def first_failure(*checks: tuple[Bool[ArrayLike, ""], Int[ArrayLike, ""]]) -> Int[Array, ""]:
+    """The status of the first `(failed, status)` pair that failed, or `Status.OK`."""
+    result = jnp.int32(Status.OK)
+    for failed, status in reversed(checks):
+        result = jnp.where(failed, jnp.int32(status), result)
+    return result

@@ -1,0 +1,89 @@
+"""The extended Kalman filter of first or second order, with optional adaptive forgetting."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilt.core.driver import Observation, StepInfo
+from jaxfilt.core.linalg import diagonal
+from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.filters.gaussian import (
+    GaussianFilter,
+    GaussianState,
+    Linearisation,
+    add_process_noise,
+    finish_step,
+    linearise,
+)
+
+
+class _Window(NamedTuple):
+    squares: Float[Array, " window-1"]  # of the latest innovations, newest first
+    count: Float[Array, ""]  # frames measured so far
+
+
+def _forgetting_factor(
+    window: _Window, forecast: Gaussian, value: Float[Array, " m"]
+) -> tuple[Float[Array, ""], _Window]:
+    """max(1, ln(seen / forecast innovation variance)). A missing frame changes nothing."""
+    measured = value == value
+    any_measured = jnp.any(measured)
+    square = jnp.sum(jnp.where(measured, value - forecast.mean, 0) ** 2)
+    squares = jnp.concatenate([square[None], window.squares])
+    count = jnp.where(any_measured, window.count + 1, window.count)
+    seen = jnp.where(count < len(squares), square, jnp.sum(squares) / len(squares))
+    expected = jnp.sum(jnp.where(measured, diagonal(forecast.covariance), 0))
+    ratio = seen / jnp.where(any_measured, expected, jnp.inf)
+    factor = jnp.log(jnp.where(ratio > jnp.e, ratio, jnp.e))
+    return factor, _Window(jnp.where(any_measured, squares[:-1], window.squares), count)
+
+
+class ExtendedKalmanFilter(GaussianFilter):
+    """Linearises the model about the current estimate, by automatic differentiation.
+
+    Attributes:
+        order: 1, or 2 to add the Hessians' share of the mean and covariance.
+        window: Makes the filter adaptive (AEKF): when the innovations of this many frames are
+            far larger than forecast, the past is forgotten faster. Cheng et al. use 7.
+    """
+
+    order: int = eqx.field(default=1, static=True)
+    window: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {self.order}.")
+        if self.window is not None and self.window < 1:
+            raise ValueError(f"window must be at least 1, or None, not {self.window}.")
+
+    def init(self, model: StateSpaceModel) -> GaussianState:
+        state = super().init(model)
+        if self.window is None:
+            return state
+        zero = jnp.zeros((), state.mean.dtype)
+        return dataclasses.replace(state, memory=_Window(jnp.full(self.window - 1, zero), zero))
+
+    def step(
+        self, model: StateSpaceModel, state: GaussianState, observation: Observation
+    ) -> tuple[GaussianState, StepInfo]:
+        inputs = observation.inputs
+        belief = Gaussian(state.mean, state.covariance)
+        moved = linearise(lambda x: model.transition(x, inputs), belief, self.order)
+        spread = moved.spread(belief.covariance)
+
+        def predict(factor: Array | float) -> tuple[Gaussian, Linearisation]:
+            covariance = add_process_noise(model, factor * spread + moved.remainder, inputs)
+            predicted = Gaussian(moved.value, covariance)
+            return predicted, linearise(lambda x: model.observe(x, inputs), predicted, self.order)
+
+        predicted, observed = predict(1.0)
+        window = state.memory
+        if self.window is not None:
+            noise = observed.remainder + model.observation_noise(observed.value, inputs)
+            forecast = Gaussian(observed.value, observed.spread(predicted.covariance) + noise)
+            factor, window = _forgetting_factor(window, forecast, observation.value)
+            predicted, observed = predict(factor)
+        return finish_step(model, state, predicted, observed, observation, window)

@@ -1,0 +1,185 @@
+"""The iterated filter: passes over the frames, relinearised and damped until they agree."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfilt.core.driver import as_frames, scan_frames
+from jaxfilt.core.linalg import factorise, matmul, rounding, symmetric
+from jaxfilt.core.models import ParametricModel
+from jaxfilt.core.status import Status, first_failure
+from jaxfilt.core.unroll import compiled
+from jaxfilt.filters.sensitivity import SensitivityFilter
+
+MAX_PASSES = 200
+# A squared step in standard deviations. That last step is still taken, without another pass.
+_TOLERANCE = 0.003
+# In prior standard deviations. Log rates that jump further land where the curve ignores them.
+_LONGEST_STEP = 0.75
+
+
+class Point(NamedTuple):
+    """The negative log posterior at a point, with its gradient and Gauss-Newton curvature."""
+
+    parameters: Float[Array, " p"]
+    cost: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    curvature: Float[Array, "p p"]
+    noise_scale: Float[Array, ""]
+
+
+class Search(NamedTuple):
+    """The state between passes. It is still going while its status is NOT_CONVERGED."""
+
+    best: Point
+    trial: Float[Array, " p"]  # where to linearise next; in the end, the estimate
+    damping: Float[Array, ""]
+    passes: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def begin_search(start: Any) -> Search:
+    """A search from `start`, which may be a NumPy batch."""
+    xp = start.__array_namespace__()
+    zero = xp.zeros_like(start[..., 0])
+    none = xp.zeros(zero.shape, xp.int32)
+    curvature = xp.zeros((*start.shape, start.shape[-1]), start.dtype)
+    best = Point(start.copy(), zero + xp.inf, xp.zeros_like(start), curvature, zero + 1)
+    return Search(best, start.copy(), zero, none, none + int(Status.NOT_CONVERGED))
+
+
+def _evaluate(
+    model: ParametricModel, frames: Array, inputs: Any, parameters: Array, least_noise: Any
+) -> tuple[Point, Int[Array, ""]]:
+    """One pass. It starts from the prior, so no frame is ever counted twice."""
+    run = scan_frames(SensitivityFilter(parameters), model.near(parameters), frames, inputs)
+    evidence, prior = run.state, model.prior()
+    precision = factorise(prior.covariance).inverse()
+    pull = matmul(precision, parameters - prior.mean)
+    spare = evidence.count - (0 if least_noise is None else len(parameters))
+    if least_noise is None:
+        scale, misfit = jnp.ones_like(evidence.squares), evidence.squares
+    else:
+        scale = evidence.squares / spare + least_noise
+        misfit = spare * jnp.log(scale)
+    point = Point(
+        parameters,
+        (misfit + matmul(pull, parameters - prior.mean)) / 2,
+        evidence.score * (1 / scale) + pull,
+        symmetric(evidence.information * (1 / scale) + precision),
+        scale,
+    )
+    return point, spare
+
+
+def _one_pass(
+    model: ParametricModel, frames: Array, inputs: Any, least_noise: Any, search: Search
+) -> Search:
+    point, spare = _evaluate(model, frames, inputs, search.trial, least_noise)
+    old = search.best._replace(curvature=symmetric(search.best.curvature))
+    precision = factorise(model.prior().covariance).inverse()
+
+    # Levenberg-Marquardt in the prior's metric. `stiffness` is the damping that halves the step.
+    taken = search.trial - old.parameters
+    bend = matmul(taken, old.curvature, taken)
+    promised = -matmul(old.gradient, taken) - bend / 2
+    stiffness = bend / matmul(taken, precision, taken)
+    first, gained = search.passes == 0, old.cost - point.cost
+    accepted = (gained > 0) & jnp.isfinite(jnp.sum(point.curvature))
+    damping = jnp.where(gained > promised * 0.6, search.damping * 0.2, search.damping)
+    damping = jnp.where(accepted & (gained > promised * 0.25), damping, 3 * damping + stiffness)
+    damping = jnp.where(first, 0, damping)
+    best = jax.tree.map(lambda new, kept: jnp.where(accepted, new, kept), point, old)
+
+    # The relative ridge keeps directions that rounding has erased from going singular.
+    ridged = best.curvature * (1 + rounding(bend) * jnp.eye(len(taken), dtype=bend.dtype))
+    step = -factorise(ridged + damping * precision).solve(best.gradient)
+    # The curvature includes the prior's, so this bounds the undamped step.
+    at_minimum = -matmul(best.gradient, step) * (1 + damping) < _TOLERANCE
+    length = matmul(step, precision, step)
+    step *= jnp.where(length > _LONGEST_STEP**2, _LONGEST_STEP * lax.rsqrt(length), 1)
+
+    # A kink or rounding in the cost can hide the minimum; then even tiny steps fail.
+    stalled = ~accepted & ~first & (promised < _TOLERANCE / 8)
+    status = first_failure(
+        (spare <= 0, Status.TOO_FEW_FRAMES),
+        (first & ~accepted, Status.NUMERICAL_FAILURE),
+        (~(at_minimum | stalled), Status.NOT_CONVERGED),
+    )
+    trial = best.parameters + jnp.where(stalled & ~at_minimum, 0, step)
+    return Search(best, trial, damping, search.passes + 1, status)
+
+
+def continue_search(
+    model: ParametricModel,
+    frames: Float[Array, "frames m"],
+    inputs: Any,
+    search: Search,
+    passes: Int[ArrayLike, ""],
+    least_noise: float | None,
+) -> Search:
+    """Up to `passes` more passes. With `least_noise`, R's scale is estimated, down to that."""
+    limit = search.passes + passes
+    return lax.while_loop(
+        lambda search: (search.status == Status.NOT_CONVERGED) & (search.passes < limit),
+        lambda search: _one_pass(model, frames, inputs, least_noise, search),
+        search,
+    )
+
+
+class ParameterEstimate(eqx.Module):
+    """The result of the iterated filter."""
+
+    mean: Float[Array, "*batch p"]
+    covariance: Float[Array, "*batch p p"]
+    noise_scale: Float[Array, "*batch"]  # the factor found for the model's noise covariances
+    passes: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def conclude(search: Search) -> ParameterEstimate:
+    curvature = search.best.curvature
+    ridge = 2 * len(curvature) * rounding(curvature) / 4
+    factors = factorise(curvature * (1 + ridge * jnp.eye(len(curvature), dtype=curvature.dtype)))
+    status = first_failure(
+        (search.status != Status.OK, search.status),
+        (~jnp.all(factors.inverse_pivots > 0), Status.NUMERICAL_FAILURE),
+    )
+    return ParameterEstimate(
+        search.trial, factors.inverse(), search.best.noise_scale, search.passes, status
+    )
+
+
+@compiled
+def run_iterated(
+    model: ParametricModel,
+    observations: Float[ArrayLike, "frames *m"],
+    inputs: Any = None,
+    *,
+    start: Float[ArrayLike, " p"] | None = None,
+    estimate_noise: bool = False,
+    max_passes: int = MAX_PASSES,
+) -> ParameterEstimate:
+    """Estimate a model's parameters from one series. Use `map_voxels` for many.
+
+    Args:
+        model: The system, and the prior on its parameters.
+        observations: One row for each frame. NaN marks an entry as missing.
+        inputs: Arrays with a leading axis of frames; the model gets one frame's slice.
+        start: Where to linearise first; the prior mean by default.
+        estimate_noise: Take the model's noise covariances as known only up to a common factor.
+        max_passes: After this many, the status is NOT_CONVERGED.
+    """
+    frames = as_frames(observations)
+    search = begin_search(jnp.asarray(model.prior().mean if start is None else start, frames.dtype))
+    search = search._replace(
+        status=first_failure(
+            (jnp.any(jnp.isinf(frames)), Status.INFINITE_DATA), (True, search.status)
+        )
+    )
+    least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
+    return conclude(continue_search(model, frames, inputs, search, max_passes, least_noise))

@@ -1,0 +1,78 @@
+"""The unscented Kalman filter."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilt.core.differences import differences
+from jaxfilt.core.driver import Observation, StepInfo
+from jaxfilt.core.linalg import factorise, matmul
+from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.filters.gaussian import (
+    GaussianFilter,
+    GaussianState,
+    Linearisation,
+    add_process_noise,
+    finish_step,
+)
+
+
+class UnscentedKalmanFilter(GaussianFilter):
+    """Passes 2n + 1 sigma points through the model, and needs no derivatives.
+
+    The points are drawn again after the process noise is added, so that the filter equals the
+    Kalman filter on a linear model.
+
+    Attributes:
+        alpha: The spread of the points. Values as small as 0.01 are accurate in float32.
+        beta: 2 suits a Gaussian state.
+        kappa: None means 3 - n.
+    """
+
+    alpha: float = eqx.field(default=1.0, static=True)
+    beta: float = eqx.field(default=2.0, static=True)
+    kappa: float | None = eqx.field(default=0.0, static=True)
+
+    def __check_init__(self) -> None:
+        if not self.alpha > 0:
+            raise ValueError(f"alpha must be positive, not {self.alpha}.")
+
+    def _transform(
+        self, function: Callable[[Array], Array], belief: Gaussian
+    ) -> tuple[Linearisation, Float[Array, "m m"]]:
+        """The unscented transform, and the linear part of its covariance.
+
+        It is summed over opposite pairs of differences from the centre point. The centre's
+        weight, about -n / (3 alpha²), then cancels on paper and not in floating point.
+        """
+        size = len(belief.mean)
+        reach = self.alpha**2 * (3 if self.kappa is None else size + self.kappa)
+        if reach <= 0:
+            raise ValueError(f"kappa must be above -n = {-size}, not {self.kappa}.")
+        factors = factorise(belief.covariance)
+        spans = factors.inverse_pivots > 0
+        inverse_roots = jnp.where(spans, lax.rsqrt(jnp.where(spans, factors.pivots, 1)), 0)
+        offsets = (factors.lower * (factors.pivots * inverse_roots * math.sqrt(reach))).T
+        centre, forth = differences(function, belief.mean, offsets)
+        _, back = differences(function, belief.mean, -offsets)
+        odd, even = (forth - back) * (0.5 / math.sqrt(reach)), forth + back
+        shift = jnp.sum(even, 0) * (0.5 / reach)
+        remainder = matmul(even.T, even) * (0.25 / reach)
+        remainder += (self.beta - self.alpha**2) * shift[:, None] * shift
+        slope = factors.backward(odd * inverse_roots[:, None]).T
+        return Linearisation(centre + shift, slope, remainder), matmul(odd.T, odd)
+
+    def step(
+        self, model: StateSpaceModel, state: GaussianState, observation: Observation
+    ) -> tuple[GaussianState, StepInfo]:
+        inputs = observation.inputs
+        belief = Gaussian(state.mean, state.covariance)
+        moved, spread = self._transform(lambda x: model.transition(x, inputs), belief)
+        covariance = add_process_noise(model, spread + moved.remainder, inputs)
+        predicted = Gaussian(moved.value, covariance)
+        observed, _ = self._transform(lambda x: model.observe(x, inputs), predicted)
+        return finish_step(model, state, predicted, observed, observation)

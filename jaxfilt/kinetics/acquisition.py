@@ -1,0 +1,112 @@
+"""When the frames were taken, and what the blood brought to the tissue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxfilt.errors import InputError
+
+# Frames may overlap by this share of their length, as times in files are rounded.
+_ROUNDING_OVERLAP = 0.05
+
+
+def _series(name: str, values: ArrayLike, length: int | None = None) -> Float[np.ndarray, " n"]:
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from error
+    if length is not None and array.ndim == 0:
+        array = np.full(length, array)
+    if array.ndim != 1 or not array.size or length not in (None, len(array)):
+        wanted = "a list of numbers" if length is None else f"{length} numbers"
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    if not np.all(finite := np.isfinite(array)):
+        position = np.argmin(finite) + 1
+        raise InputError(f"{name} is missing or infinite at entry {position}. Fill it in.")
+    array.setflags(write=False)
+    return array
+
+
+def _require_increasing(name: str, times: Float[np.ndarray, " n"]) -> None:
+    if np.any(backward := np.diff(times) <= 0):
+        k = int(np.argmax(backward))
+        raise InputError(
+            f"{name} must increase, but {times[k + 1]:g} s (entry {k + 2}) follows "
+            f"{times[k]:g} s. Sort by time and remove repeats."
+        )
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Frames:
+    """The timing of a study, in seconds.
+
+    Args:
+        start: When each frame starts or, without durations, when each sample was taken.
+        duration: How long each frame lasts. The model is then averaged over it.
+        weight: Relative inverse variance of each frame; 0 drops it.
+    """
+
+    start: Float[np.ndarray, " frames"]
+    duration: Float[np.ndarray, " frames"]
+    weight: Float[np.ndarray, " frames"]
+
+    def __init__(self, start: ArrayLike, duration: ArrayLike = 0, weight: ArrayLike = 1) -> None:
+        start = _series("The frame time", start)
+        duration = _series("The frame duration", duration, len(start))
+        weight = _series("The frame weight", weight, len(start))
+        _require_increasing("Frame times", start)
+        if np.any(duration) and np.any(duration <= 0):
+            k = int(np.argmax(duration <= 0))
+            raise InputError(f"Frame {k + 1} lasts {duration[k]:g} s. Durations must be positive.")
+        if np.any(overlaps := np.diff(start) < (1 - _ROUNDING_OVERLAP) * duration[:-1]):
+            k = int(np.argmax(overlaps))
+            raise InputError(
+                f"Frame {k + 1} starts at {start[k]:g} s and lasts {duration[k]:g} s, past the "
+                f"start of the next at {start[k + 1]:g} s. Check that the durations are not end "
+                "times, and that both are in the same unit."
+            )
+        if np.any(weight < 0) or not np.any(weight):
+            raise InputError("Frame weights must not be negative, and not all zero.")
+        for name, value in (("start", start), ("duration", duration), ("weight", weight)):
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @property
+    def end(self) -> Float[np.ndarray, " frames"]:
+        return np.minimum(self.start + self.duration, np.append(self.start[1:], np.inf))
+
+    @property
+    def middle(self) -> Float[np.ndarray, " frames"]:
+        return (self.start + self.end) / 2
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class InputFunction:
+    """Arterial samples, joined by straight lines, in the unit of the tissue curves.
+
+    If the first sample comes after time zero, the curve rises to it from zero at time zero.
+    It is zero before that, and keeps its last value after the last sample.
+
+    Args:
+        time: In seconds, on the frames' clock.
+        plasma: Parent tracer in plasma.
+        blood: Whole blood, for the blood volume term; `plasma` by default.
+    """
+
+    time: Float[np.ndarray, " samples"]
+    plasma: Float[np.ndarray, " samples"]
+    blood: Float[np.ndarray, " samples"]
+
+    def __init__(self, time: ArrayLike, plasma: ArrayLike, blood: ArrayLike | None = None) -> None:
+        time = _series("The input's time", time)
+        plasma = _series("The input's plasma", plasma, len(time))
+        blood = plasma if blood is None else _series("The input's blood", blood, len(time))
+        _require_increasing("The input's times", time)
+        if len(time) < 2 or not np.any(plasma > 0):
+            raise InputError("The input needs two or more samples, and a positive plasma value.")
+        for name, value in (("time", time), ("plasma", plasma), ("blood", blood)):
+            object.__setattr__(self, name, value)

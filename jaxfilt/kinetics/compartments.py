@@ -1,0 +1,58 @@
+"""How a compartment model is described."""
+
+import abc
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+Values = SimpleNamespace
+"""A model's parameters by name, as in `p.k2`."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A positive parameter. It is fitted on a log scale, or a logit scale if it is a fraction.
+
+    Attributes:
+        typical: The centre of the weak prior. None, for a rate, takes it from the frame times.
+        fraction: It lies between 0 and 1.
+        scales_curve: Multiplying all such parameters by a factor multiplies the curve by about
+            that factor. Their start values then follow the size of each curve.
+    """
+
+    name: str
+    unit: str = ""
+    typical: float | None = None
+    fraction: bool = False
+    scales_curve: bool = False
+
+
+class CompartmentModel(eqx.Module):
+    """Linear exchange between compartments: dx/dt = rates @ x + uptake * plasma(t)."""
+
+    parameters: ClassVar[tuple[Parameter, ...]]
+    derived_units: ClassVar[dict[str, str]] = {}
+    seconds_per_time_unit: ClassVar[float] = 60.0
+    # Without an input, `uptake` is the content of the compartments at time zero.
+    needs_input: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def rates(self, p: Values) -> Float[Array, "n n"]:
+        """The exchange matrix, per time unit."""
+
+    @abc.abstractmethod
+    def uptake(self, p: Values) -> Float[Array, " n"]:
+        """How fast plasma fills each compartment, per time unit."""
+
+    @abc.abstractmethod
+    def observe(
+        self, p: Values, x: Float[Array, " n"], plasma: Float[Array, ""], blood: Float[Array, ""]
+    ) -> Float[Array, ""]:
+        """What the scanner measures."""
+
+    def derived(self, p: Values) -> dict[str, Float[Array, ""]]:
+        """Further quantities to report, with their uncertainty."""
+        return {}

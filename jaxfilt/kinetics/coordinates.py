@@ -1,0 +1,71 @@
+"""The unbounded coordinates in which parameters are fitted, and the weak prior on them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfilt.kinetics.acquisition import Frames
+from jaxfilt.kinetics.dynamics import Dynamics
+
+# Prior standard deviations. Two on a log scale allow a factor of 50 either way.
+_SPREAD = 2.0
+_SPREAD_OF_AMPLITUDE = 5.0
+_SPREAD_OF_DELAY = 0.5  # about half the range
+
+
+def to_values(dynamics: Dynamics, coordinates: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
+    """From log, logit and inverse tanh to the parameters themselves, in NumPy or JAX."""
+    xp = coordinates.__array_namespace__()
+    values = [
+        1 / (1 + xp.exp(-coordinates[..., i]))
+        if parameter.fraction
+        else xp.exp(coordinates[..., i])
+        for i, parameter in enumerate(dynamics.model.parameters)
+    ]
+    if dynamics.schedule.max_delay:
+        values.append(dynamics.schedule.max_delay * xp.tanh(coordinates[..., -1]))
+    return xp.stack(values, axis=-1)
+
+
+class WeakPrior(NamedTuple):
+    """Independent Gaussians on the coordinates."""
+
+    centre: Float[np.ndarray, " p"]
+    spread: Float[np.ndarray, " p"]
+    fraction: Bool[np.ndarray, " p"]
+    scales_curve: Bool[np.ndarray, " p"]
+
+    @property
+    def amplitude(self) -> Bool[np.ndarray, " p"]:
+        """Coordinates in the data's own unit; their prior is centred on each curve's size."""
+        return self.scales_curve & ~self.fraction
+
+    def centred_on(self, start: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
+        return np.where(self.amplitude, start, self.centre).astype(start.dtype)
+
+    def rescale(self, coordinates: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
+        """The coordinates of a curve exp(`log_factor`) times as large."""
+        moved = coordinates + self.scales_curve * log_factor[..., None]
+        reach = 1.5 * self.spread
+        limits = np.where(
+            self.fraction, [self.centre - reach, self.centre + reach], [[-np.inf], [np.inf]]
+        )
+        return np.clip(moved, *limits)
+
+
+def weak_prior(dynamics: Dynamics, frames: Frames) -> WeakPrior:
+    """Rates are centred midway, on a log scale, between the slowest and fastest a study can see."""
+    span = frames.end[-1] - min(frames.start[0], 0)
+    spacing = np.median(np.diff(frames.start))
+    middle_rate = dynamics.model.seconds_per_time_unit / np.sqrt(span * spacing)
+    rows = []
+    for parameter in dynamics.model.parameters:
+        typical = parameter.typical or (0.5 if parameter.fraction else middle_rate)
+        centre = np.log(typical / (1 - typical) if parameter.fraction else typical)
+        is_amplitude = parameter.scales_curve and not parameter.fraction
+        spread = _SPREAD_OF_AMPLITUDE if is_amplitude else _SPREAD
+        rows.append((centre, spread, parameter.fraction, parameter.scales_curve))
+    if dynamics.schedule.max_delay:
+        rows.append((0.0, _SPREAD_OF_DELAY, False, False))
+    return WeakPrior(*map(np.array, zip(*rows, strict=True)))

@@ -1,0 +1,74 @@
+"""Reads a study's voxels a few at a time, scaled to their peaks and checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Real
+
+from jaxfilt.core.status import Status
+from jaxfilt.kinetics.schedule import float_type
+
+
+class Loaded(NamedTuple):
+    curves: Float[np.ndarray, "voxels frames"]
+    peaks: Float[np.ndarray, " voxels"]
+    status: Int[np.ndarray, " voxels"]
+
+
+class Curves:
+    """An array with time as its last axis, addressed by flat voxel index in memory order."""
+
+    def __init__(
+        self,
+        data: Real[np.ndarray, "*voxels frames"],
+        used: Bool[np.ndarray, " frames"],
+        least: int,
+    ) -> None:
+        self.shape = data.shape[:-1]
+        self._by_columns = data.flags.f_contiguous and not data.flags.c_contiguous
+        self._rows = data.reshape(-1, data.shape[-1], order="F" if self._by_columns else "C")
+        self._used, self._least = used, least
+
+    def flatten(self, image: np.ndarray) -> np.ndarray:
+        return image.reshape(-1, order="F" if self._by_columns else "C")
+
+    def unflatten(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.shape, order="F" if self._by_columns else "C")
+
+    def sample(self, among: Bool[np.ndarray, " voxels"], count: int) -> Int[np.ndarray, " count"]:
+        """Voxels spread over the image. They are the same whatever the memory order."""
+        indices = self.unflatten(np.arange(len(among)))[self.unflatten(among)]
+        if len(indices) <= count:
+            return indices
+        # Golden-ratio steps, as even ones could fall in line with the image's rows.
+        return indices[
+            np.unique((np.arange(count) * 0.6180339887498949 % 1 * len(indices)).astype(int))
+        ]
+
+    def load(self, indices: Int[np.ndarray, " voxels"]) -> Loaded:
+        consecutive = np.all(np.diff(indices) == 1)
+        raw = self._rows[indices[0] : indices[-1] + 1] if consecutive else self._rows[indices]
+        if raw.dtype.kind != "f" or raw.dtype.itemsize < 4 or not raw.dtype.isnative:
+            raw = raw.astype(np.promote_types(raw.dtype, np.float32))
+        if not self._used.all():
+            raw = np.where(self._used, raw, np.nan)
+        high, low = raw.max(axis=1), raw.min(axis=1)
+        measured = np.full(len(raw), raw.shape[1])
+        if len(gappy := np.flatnonzero(np.isnan(high))):
+            rows = raw if len(gappy) == len(raw) else raw[gappy]
+            high[gappy], low[gappy] = np.fmax.reduce(rows, axis=1), np.fmin.reduce(rows, axis=1)
+            measured[gappy] -= np.isnan(rows).sum(axis=1)
+        peaks = np.maximum(high, -low)
+        limits = np.finfo(float_type())
+        failures = {
+            Status.INFINITE_DATA: np.isinf(peaks),
+            Status.TOO_FEW_FRAMES: measured < self._least,
+            Status.NO_SIGNAL: high <= 0,
+            Status.NUMERICAL_FAILURE: (peaks < limits.tiny * 1e4) | (peaks > limits.max / 1e4),
+        }
+        status = np.select(list(failures.values()), list(map(int, failures))).astype(np.uint8)
+        bad = status != Status.OK
+        peaks[bad] = 1
+        scaled = raw / peaks[:, None]
+        scaled[bad] = 0
+        return Loaded(scaled.astype(float_type(), copy=False), peaks.astype(float_type()), status)

@@ -1,0 +1,64 @@
+"""The exact solution of dx/dt = A x + b u over a step on which u is a straight line.
+
+It comes from a Taylor series over one tick and repeated doubling. No eigenvalue is computed, so
+equal, zero and complex ones are nothing special, for the solution or for its derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilt.core.linalg import matmul
+
+Matrix = Float[Array, "n n"]
+Vector = Float[Array, " n"]
+
+
+class System(NamedTuple):
+    """A and b, per tick."""
+
+    rates: Matrix
+    uptake: Vector
+
+
+class Propagator(NamedTuple):
+    """A step of h ticks, in terms of φₖ(z) = Σⱼ zʲ / (j + k)! at z = A h."""
+
+    ticks: Float[Array, ""]
+    first: Matrix  # φ₁
+    second: Vector  # h φ₂ b
+    third: Vector  # h φ₃ b
+
+    def growth(self, system: System) -> Matrix:
+        """exp(A h) - I, as adding I would round slow rates away."""
+        return matmul(system.rates, self.first) * self.ticks
+
+    def mean(self, state: Vector, level: Array, rise: Array) -> Vector:
+        """The mean of x over the step, for u(t) = level + rise t / h."""
+        return matmul(self.first, state) + level * self.second + rise * self.third
+
+    def change(self, system: System, mean: Vector, level: Array, rise: Array) -> Vector:
+        """x(h) - x(0): the equation itself, integrated over the step."""
+        return (matmul(system.rates, mean) + system.uptake * (level + rise * 0.5)) * self.ticks
+
+
+def over_tick(system: System) -> Propagator:
+    """A tick is at most 1/8192 of a frame, so few terms reach full precision."""
+    identity = jnp.eye(len(system.uptake), dtype=system.rates.dtype)
+    third = identity * (1 / 6)
+    second = identity * 0.5 + matmul(system.rates, third)
+    first = identity + matmul(system.rates, second)
+    return Propagator(identity[0, 0], first, *(matmul(x, system.uptake) for x in (second, third)))
+
+
+def doubled(system: System, step: Propagator) -> Propagator:
+    """The propagator of a step twice as long."""
+    half = step.growth(system) * 0.5
+    gain = matmul(step.first, system.uptake) * step.ticks
+    return Propagator(
+        step.ticks * 2,
+        step.first + matmul(half, step.first),
+        step.second + matmul(half, step.second) + gain * 0.5,
+        (step.third + matmul(half, step.third)) * 0.5 + gain * 0.125 + step.second * 0.25,
+    )

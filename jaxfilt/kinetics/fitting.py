@@ -1,0 +1,193 @@
+"""The public fit: checks its arguments, runs the study and names the results."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from jaxfilt.core.status import Status
+from jaxfilt.errors import InputError, warn
+from jaxfilt.kinetics.acquisition import Frames, InputFunction
+from jaxfilt.kinetics.curves import Curves
+from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.models import model_named
+from jaxfilt.kinetics.one_pass import FILTERS
+from jaxfilt.kinetics.paper import frame_interval
+from jaxfilt.kinetics.schedule import float_type, make_schedule
+from jaxfilt.kinetics.simulation import model_curves
+from jaxfilt.kinetics.starts import MOST_STARTS
+from jaxfilt.kinetics.study import Progress, Study
+
+METHODS = ("iterated", *FILTERS)
+
+
+@dataclass(frozen=True, eq=False)
+class KineticFit:
+    """Maps in the shape of the curves without their time axis. Failed voxels are NaN.
+
+    Attributes:
+        values: Parameters and derived quantities, by name.
+        sd: Their standard deviations.
+        units: Their units.
+        status: A `Status` for each voxel; 0 is good.
+        settings: What was used, including what was learned from the data.
+    """
+
+    values: dict[str, Float[np.ndarray, "*voxels"]]
+    sd: dict[str, Float[np.ndarray, "*voxels"]]
+    units: dict[str, str]
+    status: Int[np.ndarray, "*voxels"]
+    settings: dict[str, Any]
+    _dynamics: Dynamics = field(repr=False)
+
+    def fitted_curves(self, index: Any = ...) -> Float[np.ndarray, "*chosen frames"]:
+        """The model's curves for all voxels, or for those that a NumPy index picks."""
+        values = np.stack([self.values[name][index] for name in self._dynamics.names], axis=-1)
+        return model_curves(self._dynamics, values)
+
+
+def _check_settings(
+    model: str,
+    has_input: bool,
+    method: str,
+    paper: bool,
+    max_delay: float | None,
+    starts: int | None,
+) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if paper and method == "iterated":
+        raise InputError("The paper has no iterated method. With --paper, use aekf1, aekf2 or ukf.")
+    if paper and (model != "icg" or has_input):
+        raise InputError("The paper's model is icg without an input function. Leave out --paper.")
+    if max_delay is not None and not has_input:
+        raise InputError("A delay is measured against an input function. Give one (--input).")
+    if max_delay is not None and not 0 < max_delay < np.inf:
+        raise InputError(
+            f"The largest delay must be a positive number of seconds, not {max_delay}."
+        )
+    if starts is not None and (method != "iterated" or starts not in range(1, MOST_STARTS + 1)):
+        raise InputError(f"starts must be 1 to {MOST_STARTS}, and applies to the iterated method.")
+
+
+def _check_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
+    if isinstance(curves, np.ma.MaskedArray):
+        curves = curves.astype(np.promote_types(curves.dtype, np.float32)).filled(np.nan)
+    data = np.asarray(curves)
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"The curves must be real numbers, not {data.dtype}.")
+    if data.shape[-1:] != (len(frames),) or not data.size:
+        raise InputError(
+            f"The curves have shape {data.shape}, but there are {len(frames)} frame times. "
+            "Time must be the last axis, with one entry for each frame."
+        )
+    return data
+
+
+def _check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    inside = np.ones(shape, bool) if mask is None else np.nan_to_num(np.asarray(mask)) != 0
+    if inside.shape != shape:
+        raise InputError(f"The mask has shape {inside.shape}; it must be the image's, {shape}.")
+    if not inside.any():
+        raise InputError("The mask is empty. Voxels to fit must be nonzero in it.")
+    return inside
+
+
+def _check_coverage(input: InputFunction, frames: Frames) -> None:
+    last, end = input.time[-1], frames.end[frames.weight > 0][-1]
+    if last < end / 30:
+        raise InputError(
+            f"The input function ends at {last:g} s and the frames at {end:g} s. "
+            "If its times are minutes, convert them or write the unit in the header: time [min]."
+        )
+    if end - last > 0.1 * abs(end):
+        warn(f"The input function ends at {last:g} s; its last value is held until {end:g} s.")
+    if input.time[0] > 0 and input.plasma[0] > 0.1 * input.plasma.max():
+        warn(
+            f"The input function starts at {input.time[0]:g} s, after the tracer has arrived. "
+            "It is taken to rise in a straight line from zero at time zero."
+        )
+
+
+def _warn_about(result: KineticFit, max_delay: float) -> None:
+    good = result.status == Status.OK
+    if not good.any():
+        warn("No curve could be fitted. The status of each gives the reason.")
+    elif max_delay and np.mean(np.abs(result.values["delay"][good]) > 0.95 * max_delay) > 0.05:
+        warn(f"Many delays are at the limit of ±{max_delay:g} s. Raise it with --max-delay.")
+    elif "K1" in result.values and not 1e-3 < (k1 := np.median(result.values["K1"][good])) < 10:
+        warn(f"The median K1 is {k1:.2g}/min. Check that curves and input are in the same unit.")
+
+
+def fit(
+    curves: ArrayLike,
+    model: str,
+    frames: Frames | ArrayLike,
+    input: InputFunction | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    method: str | None = None,
+    paper: bool = False,
+    fit_delay: bool = False,
+    max_delay: float = 60.0,
+    starts: int | None = None,
+    progress: Progress | None = None,
+) -> KineticFit:
+    """Fit a compartment model to every curve.
+
+    Args:
+        curves: Any shape, with time last. NaN marks a missing frame.
+        model: `icg`, `1tcm`, `2tcm` or `2tcm-irreversible`.
+        frames: The timing, or just the sample times in seconds.
+        input: The arterial input function.
+        mask: Nonzero where curves are to be fitted.
+        method: `iterated` (the default), `aekf1`, `aekf2` or `ukf` (the default with `paper`).
+        paper: Use the six-state model and the settings of Cheng et al.
+        fit_delay: Also fit how many seconds each curve lags the input.
+        max_delay: The delay stays within this many seconds of zero.
+        starts: Start values to try for each curve, 1 to 8. By default a pilot fit decides.
+        progress: Called with the number of curves done and their total.
+
+    Raises:
+        InputError: The arguments do not fit together. A bad curve only gets a status.
+    """
+    method = method or ("ukf" if paper else "iterated")
+    _check_settings(
+        model, input is not None, method, paper, max_delay if fit_delay else None, starts
+    )
+    compartments = model_named(model, input is not None)
+    frames = frames if isinstance(frames, Frames) else Frames(frames)
+    data = _check_curves(curves, frames)
+    inside = _check_mask(mask, data.shape[:-1])
+    least = len(compartments.parameters) + fit_delay + 1
+    if (used := np.count_nonzero(frames.weight)) < least:
+        raise InputError(f"Fitting {model} takes at least {least} frames, but there are {used}.")
+    if input is not None:
+        _check_coverage(input, frames)
+    if paper:  # its time zero is the first frame
+        frames = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
+    max_delay = max_delay if fit_delay else 0.0
+    dynamics = Dynamics(compartments, make_schedule(frames, input, max_delay))
+
+    units = {parameter.name: parameter.unit for parameter in compartments.parameters}
+    units |= ({"delay": "s"} if fit_delay else {}) | compartments.derived_units
+    source = Curves(data, frames.weight > 0, least)
+    quantities = np.full((2, len(units), inside.size), np.nan, float_type())
+    with threadpool_limits(1):  # the voxels are already spread over threads
+        study = Study(source, dynamics, frames, source.flatten(inside))
+        if np.any(study.status == Status.OK):
+            if method == "iterated":
+                fit_voxels = study.iterated(starts)
+            else:
+                fit_voxels = study.as_in_paper(method) if paper else study.one_pass(method)
+            study.run(fit_voxels, quantities, progress or (lambda done, total: None))
+
+    values, sd = (dict(zip(units, map(source.unflatten, rows), strict=True)) for rows in quantities)
+    settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
+    settings |= {"max_delay": max_delay, "precision": float_type().name} | study.settings
+    result = KineticFit(values, sd, units, source.unflatten(study.status), settings, dynamics)
+    _warn_about(result, max_delay)
+    return result

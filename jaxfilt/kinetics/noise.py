@@ -1,0 +1,122 @@
+"""How the variance of a frame depends on its signal, and learning that from residuals.
+
+The shape of the dependence is shared by a study. Each voxel finds its own level.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Name, power of the signal, and whether the term falls with the frame's duration.
+TERMS = (
+    ("floor", 0, False),
+    ("signal", 1, False),
+    ("signal^2", 2, False),
+    ("floor/duration", 0, True),
+    ("signal/duration", 1, True),
+)
+_POWERS = np.array([power for _, power, _ in TERMS])
+_BY_DURATION = np.array([by_duration for _, _, by_duration in TERMS])
+# Relative to the peak. Without it a frame before the bolus could have infinite weight.
+_LEAST_SIGNAL = 1e-3
+# The fall in deviance that a term must bring: chance gives it once in several thousand studies.
+_SIGNIFICANCE = 12.0
+
+
+def variance(coefficients: Any, signal: Any, brevity: Any | None) -> Any:
+    """For a signal relative to its peak. `brevity` is the typical duration over the frame's."""
+    floor, linear, square, timed_floor, timed_linear = coefficients
+    if brevity is not None:
+        floor, linear = floor + timed_floor * brevity, linear + timed_linear * brevity
+    size = abs(signal) + _LEAST_SIGNAL
+    return floor + size * (linear + size * square)
+
+
+class NoiseShape(NamedTuple):
+    """Each term's share of the variance at the signal `reference`."""
+
+    shares: Float[np.ndarray, " terms"]
+    reference: float
+
+    def unnormalised(
+        self, peaks: Float[np.ndarray, " voxels"]
+    ) -> Float[np.ndarray, "voxels terms"]:
+        ratio = peaks.astype(np.float64) / self.reference
+        return self.shares * np.stack([np.ones_like(ratio), ratio, ratio**2], axis=1)[:, _POWERS]
+
+    def for_peaks(self, peaks: Float[np.ndarray, " voxels"]) -> Float[np.ndarray, "voxels terms"]:
+        """Coefficients of `variance` that give 1 at each voxel's peak."""
+        coefficients = self.unnormalised(peaks)
+        return coefficients / coefficients.sum(axis=1, keepdims=True)
+
+    def describe(self) -> dict[str, Any]:
+        shares = {name: float(s) for (name, _, _), s in zip(TERMS, self.shares, strict=True) if s}
+        return {"shares_of_variance": shares, "at_signal": self.reference}
+
+
+def constant_noise(reference: float) -> NoiseShape:
+    return NoiseShape(np.eye(len(TERMS))[0], reference)
+
+
+def _deviance(
+    log_shares: np.ndarray, terms: np.ndarray, squares: np.ndarray, freedom: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """-2 log restricted likelihood with each voxel's level profiled out, and its gradient."""
+    shares = np.exp(np.append(0, log_shares))
+    variances = np.tensordot(shares, terms, 1)
+    ratios = squares / variances
+    total, spare = ratios.sum(axis=1), freedom.sum(axis=1)
+    slopes = (freedom - ratios * (spare / total)[:, None]) / variances
+    value = np.sum(spare * np.log(total)) + np.sum(freedom * np.log(variances))
+    return float(value), (shares * np.tensordot(terms, slopes, 2))[1:]
+
+
+def estimate_shape(
+    residuals: Float[np.ndarray, "voxels frames"],
+    fitted: Float[np.ndarray, "voxels frames"],
+    leverage: Float[np.ndarray, "voxels frames"],
+    peaks: Float[np.ndarray, " voxels"],
+    brevity: Float[np.ndarray, " frames"],
+) -> NoiseShape:
+    """Add terms one at a time, for as long as the residuals call for another.
+
+    Curves are relative to their peaks, and residuals are multiplied by the root of the frame's
+    weight. `leverage` is the share of each frame's noise that the fit absorbed.
+    """
+    from scipy.optimize import minimize  # slow to import, and the paper's filters do without
+
+    reference = float(np.median(peaks))
+    sizes = NoiseShape(np.ones(len(TERMS)), reference).unnormalised(peaks).T[:, :, None]
+    terms = sizes * np.array([variance(unit, fitted, brevity) for unit in np.eye(len(TERMS))])
+    measured = ~np.isnan(residuals)
+    squares = np.where(measured, residuals**2 + 1e-30, 0)
+    freedom = np.where(measured, 1 - leverage, 0)
+
+    def best_mixture(chosen: list[int], start: np.ndarray) -> tuple[float, list[int], np.ndarray]:
+        arguments = (terms[chosen], squares, freedom)
+        if len(chosen) == 1:
+            return _deviance(start[:0], *arguments)[0], chosen, start[:0]
+        offset = _deviance(start, *arguments)[0]
+
+        def cost(log_shares: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = _deviance(log_shares, *arguments)
+            return value - offset, gradient
+
+        bounds = [(-25, 25)] * len(start)
+        options = {"gtol": 0.05, "ftol": 1e-9}
+        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return found.fun + offset, chosen, found.x
+
+    unused = set(np.flatnonzero(~_BY_DURATION | (np.ptp(brevity) > 0.01)).tolist())
+    deviance, chosen, log_shares = np.inf, [], np.zeros(0)
+    while unused:
+        trials = [best_mixture([*chosen, k], np.append(log_shares, -1)) for k in sorted(unused)]
+        best = min(trials, key=lambda trial: trial[0])
+        if best[0] > deviance - _SIGNIFICANCE:
+            break
+        deviance, chosen, log_shares = best
+        unused -= set(chosen)
+    shares = np.zeros(len(TERMS))
+    shares[chosen] = np.exp(np.append(0, log_shares))
+    return NoiseShape(shares / shares.sum(), reference)

@@ -1,0 +1,49 @@
+"""A single pass of the paper's filters over the log rates of any compartment model."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilt.core.blocks import map_blocks
+from jaxfilt.core.driver import scan_frames
+from jaxfilt.core.models import Augmented, Gaussian
+from jaxfilt.filters.extended import ExtendedKalmanFilter
+from jaxfilt.filters.gaussian import GaussianFilter
+from jaxfilt.filters.unscented import UnscentedKalmanFilter
+from jaxfilt.kinetics.curves import Loaded
+from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.pilot import Pilot
+from jaxfilt.kinetics.schedule import float_type
+from jaxfilt.kinetics.solver import Fitted, Solver, checked
+from jaxfilt.kinetics.voxel import Voxel, VoxelModel, reported
+
+FILTERS: dict[str, GaussianFilter] = {
+    "aekf1": ExtendedKalmanFilter(order=1, window=7),
+    "aekf2": ExtendedKalmanFilter(order=2, window=7),
+    "ukf": UnscentedKalmanFilter(),
+}
+
+
+def _filter_voxel(
+    filter: GaussianFilter, dynamics: Dynamics, spread: Array, voxel: Voxel
+) -> Fitted:
+    model = Augmented(VoxelModel(dynamics, spread, voxel))
+    run = scan_frames(
+        filter, model, dynamics.schedule.on_steps(voxel.curve), dynamics.schedule.steps
+    )
+    count = len(spread)
+    estimate = Gaussian(run.state.mean[:count], run.state.covariance[:count, :count])
+    return checked(reported(dynamics, estimate), run.status)
+
+
+def filter_once(
+    method: str, solver: Solver, pilot: Pilot, batch: Loaded, start: Float[np.ndarray, "voxels p"]
+) -> Fitted:
+    """One pass cannot recover from a far start, so the prior is narrow and centred on `start`."""
+    dtype = float_type()
+    relative = (pilot.noise.reference / batch.peaks.astype(np.float64)) ** 2
+    noise = pilot.noise.unnormalised(batch.peaks) * (pilot.variance * relative)[:, None]
+    voxels = Voxel(batch.curves, batch.peaks, start.astype(dtype), noise.astype(dtype))
+    spread = (np.minimum(solver.prior.spread, 2) / 4).astype(dtype)
+    kernel = eqx.Partial(_filter_voxel, FILTERS[method], solver.dynamics, spread)
+    return map_blocks(kernel, solver.block, voxels)

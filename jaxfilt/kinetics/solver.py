@@ -1,0 +1,106 @@
+"""Runs the iterated filter on many voxels, setting aside those that have converged."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfilt.core.blocks import map_blocks, put, take
+from jaxfilt.core.models import Gaussian
+from jaxfilt.core.status import Status, first_failure
+from jaxfilt.filters.iterated import MAX_PASSES, Search, begin_search, conclude, continue_search
+from jaxfilt.kinetics.coordinates import WeakPrior
+from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.noise import NoiseShape
+from jaxfilt.kinetics.schedule import float_type
+from jaxfilt.kinetics.voxel import Voxel, VoxelModel, reported
+
+
+class Fitted(NamedTuple):
+    """What any method finds for a batch of voxels."""
+
+    quantities: Float[np.ndarray, "voxels 2 quantities"]  # values, then standard deviations
+    status: Int[np.ndarray, " voxels"]
+
+
+class Solved(NamedTuple):
+    search: Search
+    fitted: Fitted
+
+
+def checked(quantities: Float[Array, "2 quantities"], status: Int[Array, ""]) -> Fitted:
+    finite = jnp.all(jnp.isfinite(quantities))
+    status = first_failure((status != Status.OK, status), (~finite, Status.NUMERICAL_FAILURE))
+    return Fitted(quantities, status)  # type: ignore[arg-type]
+
+
+def _summarise(dynamics: Dynamics, search: Search) -> Fitted:
+    estimate = conclude(search)
+    return checked(
+        reported(dynamics, Gaussian(estimate.mean, estimate.covariance)), estimate.status
+    )
+
+
+def _some_passes(
+    dynamics: Dynamics, spread: Array, passes: Array, voxel: Voxel, search: Search
+) -> Solved:
+    # Noise-free curves are fitted down to the rounding of the model, and no further.
+    least_noise = (100 * float(jnp.finfo(voxel.curve.dtype).eps)) ** 2
+    model, schedule = VoxelModel(dynamics, spread, voxel), dynamics.schedule
+    frames = schedule.on_steps(voxel.curve)
+    search = continue_search(model, frames, schedule.steps, search, passes, least_noise)
+    return Solved(search, _summarise(dynamics, search))
+
+
+class Solver(NamedTuple):
+    """The iterated fit of one model to one study's curves."""
+
+    dynamics: Dynamics
+    prior: WeakPrior
+    block: int
+
+    def voxels(
+        self, curves: np.ndarray, peaks: np.ndarray, start: np.ndarray, noise: NoiseShape
+    ) -> Voxel:
+        arrays = (curves, peaks, self.prior.centred_on(start), noise.for_peaks(peaks))
+        return Voxel(*(np.ascontiguousarray(array, float_type()) for array in arrays))
+
+    def _round(self, voxels: Voxel, search: Search, passes: int) -> Solved:
+        spread = self.prior.spread.astype(float_type())
+        kernel = eqx.Partial(_some_passes, self.dynamics, spread, np.array(passes, np.int32))
+        finished = take(search, slice(1))._replace(status=np.zeros(1, np.int32))
+        return map_blocks(
+            kernel, self.block, voxels, search, filler=(take(voxels, slice(1)), finished)
+        )
+
+    def solve(self, voxels: Voxel, start: Float[np.ndarray, "voxels p"]) -> Solved:
+        """A tile runs until its last voxel converges, so slow ones are regrouped between rounds."""
+        import os
+
+        spent = int(os.environ.get("P0", 5))
+        solved = self._round(voxels, begin_search(start.astype(float_type())), spent)
+        while spent < MAX_PASSES and len(
+            going := np.flatnonzero(solved.search.status == Status.NOT_CONVERGED)
+        ):
+            few = len(going) <= self.block // 16
+            passes = MAX_PASSES - spent if few else min(spent // 2, MAX_PASSES - spent)
+            put(solved, going, self._round(take(voxels, going), take(solved.search, going), passes))
+            spent += passes
+        return solved
+
+    def solve_from_each(
+        self, voxels: Voxel, starts: Float[np.ndarray, "voxels starts p"]
+    ) -> tuple[Solved, Float[np.ndarray, "voxels starts"]]:
+        """The best fit from any start, and the cost reached from each; infinite where none."""
+        count, tries, _ = starts.shape
+        repeated = voxels if tries == 1 else take(voxels, np.arange(count).repeat(tries))
+        solved = self.solve(repeated, starts.reshape(count * tries, -1))
+        costs = np.where(solved.fitted.status == Status.OK, solved.search.best.cost, np.inf)
+        costs = costs.reshape(count, tries)
+        if tries == 1:
+            return solved, costs
+        # Starts that reach the same minimum differ by rounding, which must not pick the winner.
+        winner = np.argmax(costs <= costs.min(axis=1, keepdims=True) + 0.05, axis=1)
+        return take(solved, np.arange(count) * tries + winner), costs
