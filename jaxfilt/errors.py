@@ -4,7 +4,15 @@ import warnings
 
 
 class InputError(ValueError):
-    """The data or settings cannot be used. The message gives the cause and the remedy."""
+    """The data or settings cannot be used. The message gives the cause and the remedy.
+
+    Attributes:
+        argument: The name of the argument at fault, where it is a single one.
+    """
+
+    def __init__(self, message: str, argument: str | None = None) -> None:
+        super().__init__(message)
+        self.argument = argument
 
 
 class DataWarning(UserWarning):

@@ -92,7 +92,7 @@ def _check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if inside.shape != shape:
         raise InputError(f"The mask has shape {inside.shape}; it must be the image's, {shape}.")
     if not inside.any():
-        raise InputError("The mask is empty. Voxels to fit must be nonzero in it.")
+        raise InputError("The mask is empty. Voxels to fit must be nonzero in it.", "mask")
     return inside
 
 
@@ -101,7 +101,8 @@ def _check_coverage(input: InputFunction, frames: Frames) -> None:
     if last < end / 30:
         raise InputError(
             f"The input function ends at {last:g} s and the frames at {end:g} s. "
-            "If its times are minutes, convert them or write the unit in the header: time [min]."
+            "If its times are minutes, convert them or write the unit in the header: time [min].",
+            "input",
         )
     if end - last > 0.1 * abs(end):
         warn(f"The input function ends at {last:g} s; its last value is held until {end:g} s.")

@@ -117,7 +117,8 @@ def frame_interval(frames: Frames) -> float:
     if np.ptp(intervals) > 0.01 * intervals.mean():
         raise InputError(
             f"The paper's model needs evenly spaced frames, but these are {intervals.min():g} to "
-            f"{intervals.max():g} s apart. Leave out --paper."
+            f"{intervals.max():g} s apart. Leave out --paper.",
+            "frames",
         )
     return float(intervals.mean())
 

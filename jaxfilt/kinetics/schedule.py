@@ -122,7 +122,8 @@ def make_schedule(frames: Frames, input: InputFunction | None, max_delay: float 
     if input is None and frames.start[0] < 0:
         raise InputError(
             f"The first frame is at {frames.start[0]:g} s, but without an input function the dye "
-            "arrives at time zero. Remove the earlier frames, or give an input function."
+            "arrives at time zero. Remove the earlier frames, or give an input function.",
+            "frames",
         )
     plasma = None if input is None else Polyline(input.time, input.plasma)
     grid = _choose_grid(frames, plasma, plasma.onset - max_delay if plasma else 0.0, max_delay)

@@ -45,7 +45,8 @@ class Study:
         if not self._library.responds:
             raise InputError(
                 "The input function is zero until the last frame has ended. "
-                "Check that both use the same clock and the same unit of time."
+                "Check that both use the same clock and the same unit of time.",
+                "input",
             )
         self.status = np.where(mask, Status.OK, Status.MASKED).astype(np.uint8)
         self.settings: dict[str, Any] = {}

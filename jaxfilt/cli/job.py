@@ -1,0 +1,95 @@
+"""What every command does around its work: progress, warnings, timings, report and run.json."""
+
+import contextlib
+import importlib
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from jaxfilt.errors import DataWarning
+from jaxfilt.io.results import ResultFolder
+from jaxfilt.report.page import Section, settings_section, write_page
+
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Folder for the results; jaxfilt-COMMAND by default."),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace another run's results in that folder.")
+]
+
+
+class Job:
+    """A command under way. Files go into `stage`, and `finish` moves them into place."""
+
+    def __init__(self, folder: ResultFolder, stage: Path, caught: list[Any]) -> None:
+        self._folder, self.stage, self._caught = folder, stage, caught
+        self._timings: dict[str, float] = {}
+        self._start = time.perf_counter()
+
+    @contextlib.contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._timings[name] = round(time.perf_counter() - start, 3)
+
+    @contextlib.contextmanager
+    def progress(self, description: str) -> Iterator[Callable[[int, int], None]]:
+        """A bar on a terminal; in a log, a line at each tenth of a long run."""
+        # Matplotlib loads while XLA compiles, which leaves Python idle.
+        threading.Thread(target=importlib.import_module, args=["jaxfilt.report.figures"]).start()
+        if not sys.stderr.isatty():
+            yield _progress_lines(description)
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("Preparing", total=None)
+            yield lambda done, total: bar.update(
+                task, description=description, completed=done, total=total
+            )
+
+    def finish(self, title: str, sections: list[Section], record: dict[str, Any]) -> None:
+        """`record` holds the `settings`, the `units` and whatever else belongs in run.json."""
+        notes = [str(x.message) for x in self._caught if issubclass(x.category, DataWarning)]
+        notes = list(dict.fromkeys(notes))
+        sections = [*sections, settings_section(record["settings"])]
+        write_page(self.stage / "report.html", title, notes, sections)
+        timings = self._timings | {"total": round(time.perf_counter() - self._start, 3)}
+        machine = {"jax": jax.__version__, "backend": jax.default_backend()}
+        machine |= {"devices": jax.local_device_count()}  # type: ignore[dict-item]
+        extras = {"warnings": notes, "timings": timings, "machine": machine}
+        self._folder.publish(self.stage, record | extras)
+        for message in dict.fromkeys(str(x.message) for x in self._caught):
+            print(f"Warning: {message}", file=sys.stderr)
+        print(f"Results: {self._folder.path / 'report.html'}")
+
+
+def _progress_lines(description: str) -> Callable[[int, int], None]:
+    shown, start = 0, time.perf_counter()
+
+    def show(done: int, total: int) -> None:
+        nonlocal shown
+        if 10 * done // total > shown and time.perf_counter() - start > 30:
+            shown = 10 * done // total
+            print(f"{description}: {done:,} of {total:,}", file=sys.stderr)
+
+    return show
+
+
+@contextlib.contextmanager
+def start_job(
+    command: str, arguments: dict[str, Any], out: Path | None, overwrite: bool
+) -> Iterator[Job]:
+    folder = ResultFolder(out, command, arguments, overwrite)
+    with folder.staging() as stage, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield Job(folder, stage, caught)

@@ -1,0 +1,100 @@
+"""`jaxfilt kinetics`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.core.status import Status
+from jaxfilt.errors import InputError
+from jaxfilt.io.blame import blame
+from jaxfilt.io.images import read_mask
+from jaxfilt.io.kinetics import CurveFile, read_curves, read_input_function, write_fit
+from jaxfilt.kinetics import KineticFit, fit
+from jaxfilt.kinetics.fitting import METHODS
+from jaxfilt.kinetics.models import MODELS
+from jaxfilt.report.page import Section
+
+
+def finish_fit(
+    job: Job, title: str, result: KineticFit, source: CurveFile, first: tuple[Section, ...] = ()
+) -> None:
+    from jaxfilt.report.kinetics import fit_sections
+
+    with job.timed("write"):
+        write_fit(job.stage, result, source)
+    with job.timed("report"):
+        affine = source.space.affine if source.space else None
+        sections = fit_sections(result, source.data, source.frames, source.names, affine)
+    counts = np.bincount(result.status.ravel("K"), minlength=len(Status))
+    record = {
+        "settings": result.settings | {"timing": source.timing},
+        "units": result.units,
+        "status_counts": {status.name: int(counts[status]) for status in Status},
+        "frames": {name: getattr(source.frames, name).tolist() for name in vars(source.frames)},
+    }
+    print(f"Fitted {counts[Status.OK]:,} of {counts.sum() - counts[Status.MASKED]:,} curves.")
+    for status in list(Status)[2:]:
+        if counts[status]:
+            print(f"  {counts[status]:,} with status {status:d}: {status.message}")
+    job.finish(title, [*first, *sections], record)
+
+
+def kinetics(
+    curves: Annotated[Path, Argument(help="A 4-D NIfTI or .npy image, or a table of curves.")],
+    model: Annotated[str, Option(metavar="NAME", help=f"{', '.join(MODELS)}.")],
+    input: Annotated[
+        Path | None, Option(metavar="FILE", help="Table of time, plasma and optionally blood.")
+    ] = None,
+    times: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Table of time, or of frame_start and frame_duration."),
+    ] = None,
+    dt: Annotated[
+        float | None, Option(metavar="SECONDS", help="Frames are at 0, dt, 2 dt, ...")
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(metavar="FILE", help="Image that is nonzero where to fit.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help=f"{', '.join(METHODS)}. The first, or ukf with --paper."),
+    ] = None,
+    paper: Annotated[
+        bool, Option("--paper", help="The six-state model and settings of Cheng et al.")
+    ] = False,
+    fit_delay: Annotated[
+        bool, Option("--fit-delay", help="Fit how long each curve lags the input.")
+    ] = False,
+    max_delay: Annotated[
+        float, Option(metavar="SECONDS", help="The largest delay, in either direction.")
+    ] = 60.0,
+    starts: Annotated[
+        int | None,
+        Option(metavar="N", help="Start values for each curve, 1 to 8. A pilot fit decides."),
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a compartment model to every voxel or curve."""
+    files = {"curves": curves, "input": input, "times": times, "mask": mask}
+    options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
+    options |= {"fit_delay": fit_delay, "max_delay": max_delay}
+    with start_job("kinetics", files | {"model": model, "dt": dt} | options, out, overwrite) as job:
+        with job.timed("read"), blame(mask or curves):
+            source = read_curves(curves, times, dt)
+            supply = read_input_function(input) if input else None
+            if mask and source.names is not None:
+                raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
+            inside = read_mask(mask, source.data.shape[:-1], source.space) if mask else None
+        with (
+            job.timed("fit"),
+            job.progress("Fitting") as progress,
+            blame(curves, input=input, mask=mask, frames=times),
+        ):
+            result = fit(
+                source.data, model, source.frames, supply, mask=inside, progress=progress, **options
+            )
+        finish_fit(job, f"{model} fit of {curves.name}", result, source)

@@ -1,0 +1,1 @@
+"""Draws each command's report.html. Not public."""

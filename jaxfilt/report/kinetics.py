@@ -1,0 +1,124 @@
+"""The sections of a kinetic fit's report."""
+
+import numpy as np
+from jaxtyping import Float, Real
+
+from jaxfilt.core.status import Status
+from jaxfilt.kinetics import Frames, KineticFit
+from jaxfilt.report.figures import Map, Plot, draw_maps, draw_plots
+from jaxfilt.report.page import Section
+
+_MOST_PLOTS = 12
+_VOXEL_PLOTS = 6
+_MOST_ROWS = 200
+_MOST_SUMMARISED = 100_000
+
+
+def _label(fit: KineticFit, name: str) -> str:
+    return f"{name} ({fit.units[name]})" if fit.units[name] else name
+
+
+def _status(fit: KineticFit) -> Section:
+    counts = np.bincount(fit.status.ravel("K"))
+    rows = [
+        [str(code), f"{count:,}", f"{count / fit.status.size:.1%}", Status(code).message]
+        for code, count in enumerate(counts)
+        if count
+    ]
+    return Section("Status", table=[["Code", "Curves", "Share", "Meaning"], *rows])
+
+
+def _summary(fit: KineticFit) -> Section:
+    good = np.flatnonzero(fit.status == Status.OK)
+    chosen = np.unravel_index(good[:: 1 + len(good) // _MOST_SUMMARISED], fit.status.shape)
+    rows = [["Parameter", "Median", "5th percentile", "95th percentile", "Median sd"]]
+    for name, values in fit.values.items():
+        figures = [*np.percentile(values[chosen], [50, 5, 95]), np.median(fit.sd[name][chosen])]
+        rows.append([_label(fit, name), *(f"{x:.4g}" for x in figures)])
+    among = "the" if len(chosen[0]) == len(good) else f"{len(chosen[0]):,} of the"
+    return Section("Parameters", f"Over {among} {len(good):,} good curves.", table=rows)
+
+
+def _with_sd(value: float, sd: float) -> str:
+    """The value to the place of its deviation's second digit, on one line."""
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(sd)) + 2 if value and sd else 4
+    return f"{value:.{int(np.clip(digits, 2, 6))}g}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{sd:.2g}"
+
+
+def _values(fit: KineticFit, names: list[str]) -> Section:
+    rows = [["Curve", "Status", *(_label(fit, name) for name in fit.values)]]
+    for k, curve in enumerate(names[:_MOST_ROWS]):
+        pairs = [(fit.values[name][k], fit.sd[name][k]) for name in fit.values]
+        cells = ["" if np.isnan(value) else _with_sd(value, sd) for value, sd in pairs]
+        rows.append([curve, str(fit.status[k]), *cells])
+    rest = f" The first {_MOST_ROWS} curves; parameters.csv has all." * (len(names) > _MOST_ROWS)
+    return Section("Parameters", "Value ± standard deviation." + rest, table=rows)
+
+
+def _maps(fit: KineticFit, voxel_mm: Float[np.ndarray, " 3"]) -> Section:
+    shape = (*fit.status.shape, 1)[:3]
+    good = fit.status.reshape(shape) == Status.OK
+    axis = 2 if min(shape[:2]) > 1 else int(np.argmin(shape))
+    plane = [k for k in range(3) if k != axis]
+    counts = good.sum(axis=tuple(plane))
+    fullest = np.flatnonzero(counts == counts.max())
+    position = fullest[len(fullest) // 2]
+
+    def cut(volume: np.ndarray) -> np.ndarray:
+        return volume.reshape(shape).take(position, axis)
+
+    names, maps = list(fit.values), []
+    columns = 4 if len(names) <= 4 or len(names) > 6 else 3
+    for start in range(0, len(names), columns):
+        group = names[start : start + columns]
+        values = [Map(_label(fit, name), cut(fit.values[name])) for name in group]
+        sd = [Map(f"sd of {name}", cut(fit.sd[name])) for name in group]
+        blank = [None] * (columns - len(group))
+        maps += [*values, *blank, *sd, *blank]
+    across, up = ("xyz"[k] for k in plane)
+    text = (
+        f"The slice with the most good voxels, {'xyz'[axis]} = {position}, as stored: {across} "
+        f"runs to the right and {up} upward. Grey voxels have no result."
+    )
+    aspect = voxel_mm[plane[1]] / voxel_mm[plane[0]]
+    return Section("Maps", text, draw_maps(maps, aspect, columns))
+
+
+def _curves(fit: KineticFit, data: np.ndarray, frames: Frames, names: list[str] | None) -> Section:
+    text = "Dots are measured, crosses are dropped frames, and the line is the fitted model."
+    if names is not None:
+        chosen = np.arange(len(names))[:_MOST_PLOTS]
+        text += f" The first {_MOST_PLOTS} curves." * (len(names) > _MOST_PLOTS)
+    elif len(good := np.flatnonzero(fit.status == Status.OK)):
+        name = next(iter(fit.values))
+        good = good[:: 1 + len(good) // _MOST_SUMMARISED]
+        ranks = np.unique((np.linspace(0.01, 0.99, _VOXEL_PLOTS) * len(good)).astype(int))
+        chosen = good[np.argsort(fit.values[name][np.unravel_index(good, fit.status.shape)])[ranks]]
+        text += f" Voxels from the 1st to the 99th percentile of {name}."
+    else:
+        chosen = np.flatnonzero(fit.status != Status.MASKED)[:_VOXEL_PLOTS]
+    index = np.unravel_index(chosen, fit.status.shape)
+    titles = [
+        (names[k] if names else f"voxel {tuple(map(int, voxel))}")
+        + (f", status {code}" if code else "")
+        for k, voxel, code in zip(chosen, np.transpose(index), fit.status[index], strict=True)
+    ]
+    plots = list(map(Plot, titles, data[index], fit.fitted_curves(index)))
+    return Section("Fitted curves", text, draw_plots(plots, frames.middle, frames.weight > 0))
+
+
+def fit_sections(
+    fit: KineticFit,
+    data: Real[np.ndarray, "*voxels frames"],
+    frames: Frames,
+    names: list[str] | None,
+    affine: Float[np.ndarray, "4 4"] | None,
+) -> list[Section]:
+    """For a table if there are `names`, and otherwise for an image."""
+    sections = [_status(fit)]
+    if names is not None:
+        sections.append(_values(fit, names))
+    elif np.any(fit.status == Status.OK):
+        voxel_mm = np.ones(3) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
+        sections += [_summary(fit), _maps(fit, voxel_mm)]
+    return [*sections, _curves(fit, data, frames, names)]
