@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -43,19 +42,14 @@ class Job:
     @contextlib.contextmanager
     def progress(self, description: str) -> Iterator[Callable[[int, int], None]]:
         """A bar on a terminal; in a log, a line at each tenth of a long run."""
-        # Matplotlib loads while XLA compiles, which leaves Python idle.
-        threading.Thread(target=importlib.import_module, args=["jaxfilt.report.figures"]).start()
-        if not sys.stderr.isatty():
-            yield _progress_lines(description)
-            return
-        from rich.console import Console
-        from rich.progress import Progress
+        with (_progress_bar if sys.stderr.isatty() else _progress_lines)(description) as show:
 
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("Preparing", total=None)
-            yield lambda done, total: bar.update(
-                task, description=description, completed=done, total=total
-            )
+            def update(done: int, total: int) -> None:
+                # The first call comes while XLA compiles, which leaves Python free for this.
+                importlib.import_module("jaxfilt.report.figures")
+                show(done, total)
+
+            yield update
 
     def finish(self, title: str, sections: list[Section], record: dict[str, Any]) -> None:
         """`record` holds the `settings`, the `units` and whatever else belongs in run.json."""
@@ -73,7 +67,20 @@ class Job:
         print(f"Results: {self._folder.path / 'report.html'}")
 
 
-def _progress_lines(description: str) -> Callable[[int, int], None]:
+@contextlib.contextmanager
+def _progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Preparing", total=None)
+        yield lambda done, total: bar.update(
+            task, description=description, completed=done, total=total
+        )
+
+
+@contextlib.contextmanager
+def _progress_lines(description: str) -> Iterator[Callable[[int, int], None]]:
     shown, start = 0, time.perf_counter()
 
     def show(done: int, total: int) -> None:
@@ -82,7 +89,7 @@ def _progress_lines(description: str) -> Callable[[int, int], None]:
             shown = 10 * done // total
             print(f"{description}: {done:,} of {total:,}", file=sys.stderr)
 
-    return show
+    yield show
 
 
 @contextlib.contextmanager

@@ -8,17 +8,12 @@ import numpy as np
 from jax import lax
 
 _EXTRA_OPTIONS_FLAG = "--xla_backend_extra_options="
-
-
-def _extra_options() -> list[str]:
-    """XLA ignores names that it does not know, so these cannot break a later version."""
-    if os.environ.get("XB") is not None:
-        return ["xla_cpu_small_while_loop_byte_threshold=100000000000", *os.environ["XB"].split()]
-    return [
-        # A loop of this many bytes is one kernel, and not a dispatch for each operation.
-        "xla_cpu_small_while_loop_byte_threshold=100000000000",
-        "xla_cpu_disable_loop_unrolling=true",
-    ]
+# XLA ignores names that it does not know, so these cannot break a later version.
+_EXTRA_OPTIONS = (
+    # A loop of up to this many bytes is one kernel, and not a dispatch for each operation.
+    "xla_cpu_small_while_loop_byte_threshold=100000000000",
+    "xla_cpu_disable_loop_unrolling=true",  # LLVM's unrolling costs compile time, and gains none
+)
 
 
 def usable_cores() -> int:
@@ -48,18 +43,18 @@ def configure_cpu(cores: int | None = None) -> None:
             raise RuntimeError("Call configure_cpu() before JAX computes anything.") from error
     if _EXTRA_OPTIONS_FLAG not in flags:
         os.environ["XLA_FLAGS"] = (
-            f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_extra_options())}".strip()
+            f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_EXTRA_OPTIONS)}".strip()
         )
 
 
 def tile_size() -> int:
     """Voxels that advance together: on the CPU, as many as keep a step in the first cache."""
-    return int(os.environ.get("TILE", 64)) if jax.default_backend() == "cpu" else 1 << 16
+    return 64 if jax.default_backend() == "cpu" else 1 << 16
 
 
 def recomputation_limit() -> float:
     """How many repeated operations cost as much as storing a value and loading it again."""
-    return int(os.environ.get("TH", 6)) if jax.default_backend() == "cpu" else np.inf
+    return 6 if jax.default_backend() == "cpu" else np.inf
 
 
 def fusion_stopper(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:

@@ -1,7 +1,7 @@
 """Feeds host arrays of any length through one compiled shape."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -56,15 +56,26 @@ def spans(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def _in_callers_precision(work: Callable[..., T]) -> Callable[..., T]:
+    """`jax.enable_x64` holds for one thread only."""
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def wrapped(*arguments: Any) -> T:
+        with jax.enable_x64(wide):
+            return work(*arguments)
+
+    return wrapped
+
+
 def in_threads(work: Callable[[slice], T], parts: list[slice]) -> Iterator[T]:
     """The results of `work`, in order. One part's NumPy work overlaps another's kernel."""
-    wide = (
-        jax.dtypes.canonicalize_dtype(float) == np.float64
-    )  # the caller's context manager is thread-local
-
-    def in_callers_precision(part: slice) -> T:
-        with jax.enable_x64(wide):
-            return work(part)
-
     with ThreadPoolExecutor(jax.local_device_count() + 1) as pool:
-        yield from pool.map(in_callers_precision, parts)
+        yield from pool.map(_in_callers_precision(work), parts)
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """For a first call of a kernel: XLA compiles on one core, and leaves Python free."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_in_callers_precision(work))
+    pool.shutdown(wait=False)
+    return future

@@ -143,7 +143,8 @@ class ParameterEstimate(eqx.Module):
 
 def conclude(search: Search) -> ParameterEstimate:
     curvature = search.best.curvature
-    ridge = 2 * len(curvature) * rounding(curvature) / 4
+    # Directions that rounding has erased get a huge variance, where they would get none.
+    ridge = len(curvature) * rounding(curvature) / 2
     factors = factorise(curvature * (1 + ridge * jnp.eye(len(curvature), dtype=curvature.dtype)))
     status = first_failure(
         (search.status != Status.OK, search.status),

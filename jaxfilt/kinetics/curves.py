@@ -15,6 +15,16 @@ class Loaded(NamedTuple):
     status: Int[np.ndarray, " voxels"]
 
 
+def row_major(curves: Float[np.ndarray, "voxels frames"]) -> Float[np.ndarray, "voxels frames"]:
+    """NIfTI stores time slowest. Transposing piece by piece stays in the cache."""
+    if curves.flags.c_contiguous:
+        return curves
+    result = np.empty(curves.shape, curves.dtype)
+    for start in range(0, len(curves), 500):
+        result[start : start + 500] = curves[start : start + 500].copy("F")
+    return result
+
+
 class Curves:
     """An array with time as its last axis, addressed by flat voxel index in memory order."""
 

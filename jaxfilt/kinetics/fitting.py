@@ -179,12 +179,7 @@ def fit(
     quantities = np.full((2, len(units), inside.size), np.nan, float_type())
     with threadpool_limits(1):  # the voxels are already spread over threads
         study = Study(source, dynamics, frames, source.flatten(inside))
-        if np.any(study.status == Status.OK):
-            if method == "iterated":
-                fit_voxels = study.iterated(starts)
-            else:
-                fit_voxels = study.as_in_paper(method) if paper else study.one_pass(method)
-            study.run(fit_voxels, quantities, progress or (lambda done, total: None))
+        study.run(method, paper, starts, quantities, progress or (lambda done, total: None))
 
     values, sd = (dict(zip(units, map(source.unflatten, rows), strict=True)) for rows in quantities)
     settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}

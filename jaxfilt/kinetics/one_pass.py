@@ -1,14 +1,18 @@
 """A single pass of the paper's filters over the log rates of any compartment model."""
 
+import dataclasses
+
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilt.core.blocks import map_blocks
-from jaxfilt.core.driver import scan_frames
-from jaxfilt.core.models import Augmented, Gaussian
+from jaxfilt.core.driver import Observation, StepInfo, scan_frames
+from jaxfilt.core.linalg import diagonal, rounding
+from jaxfilt.core.models import Augmented, Gaussian, StateSpaceModel
 from jaxfilt.filters.extended import ExtendedKalmanFilter
-from jaxfilt.filters.gaussian import GaussianFilter
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 from jaxfilt.kinetics.curves import Loaded
 from jaxfilt.kinetics.dynamics import Dynamics
@@ -22,6 +26,25 @@ FILTERS: dict[str, GaussianFilter] = {
     "aekf2": ExtendedKalmanFilter(order=2, window=7),
     "ukf": UnscentedKalmanFilter(),
 }
+
+
+class _RoundedUp(GaussianFilter):
+    """The compartments follow from the rates, so the joint covariance is singular.
+
+    Rounding would take it below zero, where forgetting makes it grow. This errs upward instead.
+    """
+
+    filter: GaussianFilter
+
+    def init(self, model: StateSpaceModel) -> GaussianState:
+        return self.filter.init(model)
+
+    def step(
+        self, model: StateSpaceModel, state: GaussianState, observation: Observation
+    ) -> tuple[GaussianState, StepInfo]:
+        ridge = 4 * rounding(state.mean) * jnp.diag(diagonal(state.covariance))
+        state = dataclasses.replace(state, covariance=state.covariance + ridge)
+        return self.filter.step(model, state, observation)
 
 
 def _filter_voxel(
@@ -45,5 +68,5 @@ def filter_once(
     noise = pilot.noise.unnormalised(batch.peaks) * (pilot.variance * relative)[:, None]
     voxels = Voxel(batch.curves, batch.peaks, start.astype(dtype), noise.astype(dtype))
     spread = (np.minimum(solver.prior.spread, 2) / 4).astype(dtype)
-    kernel = eqx.Partial(_filter_voxel, FILTERS[method], solver.dynamics, spread)
+    kernel = eqx.Partial(_filter_voxel, _RoundedUp(FILTERS[method]), solver.dynamics, spread)
     return map_blocks(kernel, solver.block, voxels)

@@ -16,7 +16,10 @@ from jaxfilt.errors import InputError
 from jaxfilt.filters.gaussian import GaussianFilter
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 from jaxfilt.kinetics.acquisition import Frames
-from jaxfilt.kinetics.curves import Loaded
+from jaxfilt.kinetics.curves import Loaded, row_major
+from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.simulation import model_curves
+from jaxfilt.kinetics.starts import Library
 from jaxfilt.kinetics.one_pass import FILTERS
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted, checked
@@ -90,6 +93,32 @@ def rates_from_tau(tau: Float[Array, " 4"], dt: Array | float) -> Float[Array, "
     return jnp.stack([-level - slope * skew, inflow, slope * skew - level - inflow]) / dt
 
 
+def tau_from_rates(Kep: float, Kpe: float, Kp: float, dt: float) -> Float[np.ndarray, "2 2"]:
+    from scipy.linalg import expm
+
+    return expm(np.array([[-Kep, Kpe], [Kep, -Kpe - Kp]]) * dt)
+
+
+def typical_rates(
+    dynamics: Dynamics, library: Library, sample: Float[np.ndarray, "voxels frames"]
+) -> dict[str, float]:
+    """The paper gives no start values. Here they are the fit of the study's median curve."""
+    from scipy.optimize import least_squares
+
+    median = np.ma.median(np.ma.masked_invalid(sample), axis=0).filled(np.nan)
+    start = library.match(median[None], np.ones(1), 1).starts[0, 0]
+    nudges = 0.01 * np.eye(len(start))
+
+    def residuals(logs: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(model_curves(dynamics, np.exp(logs)) - median).astype(float)
+
+    def slopes(logs: np.ndarray) -> np.ndarray:  # SciPy's own steps are lost in float32
+        return (residuals(logs + nudges) - residuals(logs - nudges)).T / 0.02
+
+    found = least_squares(residuals, start, slopes, (start - 3, start + 3), xtol=1e-5)
+    return dict(zip(dynamics.names[:3], np.exp(found.x).tolist(), strict=False))
+
+
 def _filter_voxel(
     filter: GaussianFilter,
     Z: float,
@@ -143,4 +172,4 @@ def filter_as_in_paper(
         _PAPER_Z[method],
         *(np.array(x, float_type()) for x in shared),
     )
-    return map_blocks(kernel, block, (batch.curves[:, 1:], first, batch.peaks))
+    return map_blocks(kernel, block, (row_major(batch.curves[:, 1:]), first, batch.peaks))

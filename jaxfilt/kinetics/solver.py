@@ -12,10 +12,13 @@ from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.iterated import MAX_PASSES, Search, begin_search, conclude, continue_search
 from jaxfilt.kinetics.coordinates import WeakPrior
+from jaxfilt.kinetics.curves import row_major
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.noise import NoiseShape
+from jaxfilt.kinetics.noise import NoiseShape, constant_noise
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.voxel import Voxel, VoxelModel, reported
+
+_FIRST_ROUND = 5  # passes
 
 
 class Fitted(NamedTuple):
@@ -38,20 +41,18 @@ def checked(quantities: Float[Array, "2 quantities"], status: Int[Array, ""]) ->
 
 def _summarise(dynamics: Dynamics, search: Search) -> Fitted:
     estimate = conclude(search)
-    return checked(
-        reported(dynamics, Gaussian(estimate.mean, estimate.covariance)), estimate.status
-    )
+    quantities = reported(dynamics, Gaussian(estimate.mean, estimate.covariance))
+    return checked(quantities, estimate.status)
 
 
 def _some_passes(
     dynamics: Dynamics, spread: Array, passes: Array, voxel: Voxel, search: Search
-) -> Solved:
+) -> Search:
     # Noise-free curves are fitted down to the rounding of the model, and no further.
     least_noise = (100 * float(jnp.finfo(voxel.curve.dtype).eps)) ** 2
     model, schedule = VoxelModel(dynamics, spread, voxel), dynamics.schedule
     frames = schedule.on_steps(voxel.curve)
-    search = continue_search(model, frames, schedule.steps, search, passes, least_noise)
-    return Solved(search, _summarise(dynamics, search))
+    return continue_search(model, frames, schedule.steps, search, passes, least_noise)
 
 
 class Solver(NamedTuple):
@@ -64,10 +65,10 @@ class Solver(NamedTuple):
     def voxels(
         self, curves: np.ndarray, peaks: np.ndarray, start: np.ndarray, noise: NoiseShape
     ) -> Voxel:
-        arrays = (curves, peaks, self.prior.centred_on(start), noise.for_peaks(peaks))
+        arrays = (row_major(curves), peaks, self.prior.centred_on(start), noise.for_peaks(peaks))
         return Voxel(*(np.ascontiguousarray(array, float_type()) for array in arrays))
 
-    def _round(self, voxels: Voxel, search: Search, passes: int) -> Solved:
+    def _round(self, voxels: Voxel, search: Search, passes: int) -> Search:
         spread = self.prior.spread.astype(float_type())
         kernel = eqx.Partial(_some_passes, self.dynamics, spread, np.array(passes, np.int32))
         finished = take(search, slice(1))._replace(status=np.zeros(1, np.int32))
@@ -75,20 +76,31 @@ class Solver(NamedTuple):
             kernel, self.block, voxels, search, filler=(take(voxels, slice(1)), finished)
         )
 
+    def _blank_search(self) -> Search:
+        return begin_search(self.prior.centre[None].astype(float_type()))
+
+    def compile_passes(self) -> None:
+        curve, search = np.ones((1, len(self.dynamics.schedule.step_of_frame))), self._blank_search()
+        self._round(self.voxels(curve, np.ones(1), search.trial, constant_noise(1)), search, 0)
+
+    def compile_summary(self) -> None:
+        self._summary(self._blank_search())
+
+    def _summary(self, search: Search) -> Fitted:
+        return map_blocks(eqx.Partial(_summarise, self.dynamics), self.block, search)
+
     def solve(self, voxels: Voxel, start: Float[np.ndarray, "voxels p"]) -> Solved:
         """A tile runs until its last voxel converges, so slow ones are regrouped between rounds."""
-        import os
-
-        spent = int(os.environ.get("P0", 5))
-        solved = self._round(voxels, begin_search(start.astype(float_type())), spent)
+        spent = _FIRST_ROUND
+        search = self._round(voxels, begin_search(start.astype(float_type())), spent)
         while spent < MAX_PASSES and len(
-            going := np.flatnonzero(solved.search.status == Status.NOT_CONVERGED)
+            going := np.flatnonzero(search.status == Status.NOT_CONVERGED)
         ):
             few = len(going) <= self.block // 16
             passes = MAX_PASSES - spent if few else min(spent // 2, MAX_PASSES - spent)
-            put(solved, going, self._round(take(voxels, going), take(solved.search, going), passes))
+            put(search, going, self._round(take(voxels, going), take(search, going), passes))
             spent += passes
-        return solved
+        return Solved(search, self._summary(search))
 
     def solve_from_each(
         self, voxels: Voxel, starts: Float[np.ndarray, "voxels starts p"]

@@ -14,6 +14,7 @@ from jax import lax
 from jaxfilt.core.jaxprs import bind, interpret
 from jaxfilt.core.unroll.emit import evaluate
 from jaxfilt.core.unroll.graph import Graph, Node, TooLarge
+from jaxfilt.core.unroll.indexing import picks_one_row
 from jaxfilt.core.unroll.loops import unroll_scan, unroll_while
 from jaxfilt.core.unroll.rules import rule_for
 from jaxfilt.core.unroll.values import (
@@ -59,12 +60,8 @@ class _Unroller:
             return _LOOPS[name](
                 self.graph, equation, arguments, lambda body, xs: self.run(body, xs, inner), inner
             )
-        if (
-            name == "dynamic_slice"
-            and isinstance(table := arguments[0], Columns)
-            and tuple(equation.params["slice_sizes"]) == (1, *table.entries.shape)
-        ):
-            return [self._row(table, as_whole(self.graph, arguments[1]).node)]
+        if arguments and isinstance(table := arguments[0], Columns) and picks_one_row(equation):
+            return [self._row(table, as_entries(self.graph, arguments[1]).flat[0])]
         small = all(is_small(variable.aval) for variable in (*equation.invars, *equation.outvars))
         if small and equation.outvars and (rule := rule_for(self.graph, equation)):
             result = rule(*(as_entries(self.graph, argument) for argument in arguments))

@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxfilt.core.unroll.graph import Graph, Node
+from jaxfilt.core.unroll.indexing import indexing_rule
 from jaxfilt.core.unroll.values import Entries, entries_from
 
 _ELEMENTWISE = frozenset(
@@ -164,7 +165,7 @@ def rule_for(graph: Graph, equation: JaxprEqn) -> Callable[..., Any] | None:
         return lambda x: _reduce(combine, x, tuple(params["axes"]))
     scalar_rule = _scalar_rule(graph, name, params, output.dtype)
     if scalar_rule is None:
-        return None
+        return indexing_rule(graph, equation)
     return lambda *xs: entries_from(list(map(scalar_rule, *_flat_broadcast(xs))), output.shape)
 
 

@@ -1,0 +1,59 @@
+"""Clocks, memory and tables for the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    seconds: float  # the best of the repeats
+    compile_seconds: float  # what the first call took beyond that
+    result: Any
+
+
+def time_kernel(call: Callable[[], Any], repeats: int = 3) -> Timing:
+    durations = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        durations.append(time.perf_counter() - start)
+    best = min(durations[1:])
+    return Timing(best, max(durations[0] - best, 0), result)
+
+
+# A child inherits its parent's peak memory, so a small process in between starts the command.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def time_command(*arguments: str | Path) -> tuple[float, float]:
+    """Seconds and peak GiB of a `jaxfilt` command in a new process."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "jaxfilt", *arguments]
+    seconds, peak = map(float, subprocess.check_output(command).split())
+    return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def print_machine(*peers: str) -> None:
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", *peers))
+    print(
+        f"Python {platform.python_version()}, {packages}; {os.cpu_count()} cores, "
+        f"{jax.local_device_count()} {jax.default_backend()} devices\n"
+    )
+
+
+def print_row(*cells: object, header: bool = False) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    if header:
+        print("|" + "---|" * len(cells))
