@@ -64,7 +64,9 @@ def compare(study: Study) -> None:
             found = np.exp(pool.starmap(_scipy_fit, jobs))
             total = (time.perf_counter() - began) * len(study.curves) / len(jobs)
             errors = _errors(study, dict(zip(study.truth, found.T, strict=True)))
-            print_row(study.model, f"SciPy {peer}", f"{total:.0f} s", f"{total / seconds:.0f}×", errors)
+            print_row(
+                study.model, f"SciPy {peer}", f"{total:.0f} s", f"{total / seconds:.0f}×", errors
+            )
 
 
 if __name__ == "__main__":

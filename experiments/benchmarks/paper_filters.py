@@ -63,11 +63,11 @@ def on_all_devices(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _rounding_error(run: Callable[[np.ndarray], Any], curves: np.ndarray) -> str:
-    """The median over voxels of the last state's largest departure from float64."""
+    """The median over voxels of the last τ's largest departure from float64."""
     single = np.asarray(run(curves[:CHECKED]))
     with jax.enable_x64():
         double = np.asarray(run(curves[:CHECKED].astype(float)))
-    return f"{np.median(np.nan_to_num(np.abs(single - double).max(axis=1), nan=np.inf)):.0e}"
+    return f"{np.median(np.nan_to_num(np.abs(single - double)[:, 2:].max(axis=1), nan=np.inf)):.0e}"
 
 
 def _time_dynamax(unscented: bool, Z: float, curves: np.ndarray) -> dict[str, float]:
@@ -110,7 +110,12 @@ def main(voxels: int) -> None:
         peers = _time_dynamax(name == "ukf", Z, study.curves)
         for label, seconds in peers.items():
             lead = f"{seconds / timing.seconds:.0f}×"
-            print_row(f"dynamax {name[-4:].strip('a1')}, {label}", f"{seconds:.0f} s", lead, *cells)
+            print_row(
+                f"dynamax {'ukf' if name == 'ukf' else 'ekf'}, {label}",
+                f"{seconds:.0f} s",
+                lead,
+                *cells,
+            )
     with tempfile.TemporaryDirectory() as folder:
         arguments = [*study.save(Path(folder)), "--paper", "--out", Path(folder, "out")]
         seconds, memory = min(time_command(*arguments) for _ in range(2))

@@ -13,6 +13,8 @@ _EXTRA_OPTIONS = (
     # A loop of up to this many bytes is one kernel, and not a dispatch for each operation.
     "xla_cpu_small_while_loop_byte_threshold=100000000000",
     "xla_cpu_disable_loop_unrolling=true",  # LLVM's unrolling costs compile time, and gains none
+    # One loop over the lanes for several results. Before 0.12 those loops were not vectorised.
+    *["xla_cpu_use_multi_output_fusion=true"] * (jax.__version_info__ >= (0, 12)),
 )
 
 
@@ -42,9 +44,7 @@ def configure_cpu(cores: int | None = None) -> None:
         except RuntimeError as error:
             raise RuntimeError("Call configure_cpu() before JAX computes anything.") from error
     if _EXTRA_OPTIONS_FLAG not in flags:
-        os.environ["XLA_FLAGS"] = (
-            f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_EXTRA_OPTIONS)}".strip()
-        )
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_EXTRA_OPTIONS)}".strip()
 
 
 def tile_size() -> int:

@@ -1,5 +1,6 @@
-"""Maps a function of one voxel over vector lanes, tiles and devices."""
+"""Runs a function of one voxel, or a filter, on a batch."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,59 +8,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxfilt.core.backend import tile_size
+from jaxfilt.core.blocks import map_blocks
 from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter
-from jaxfilt.core.unroll import unrolled_vmap
+from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
 
-
-def voxel_count(voxels: Any) -> int:
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(voxels)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
-        raise ValueError(f"All arrays need the same, non-empty leading axis of voxels: {shapes}.")
-    return shapes[0][0]
+_TILES_IN_BLOCK = 256
 
 
-@eqx.filter_jit
 def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
     """Like `jax.vmap(function)(*voxels)`, in cache-sized tiles spread over all local devices.
 
     Give what all voxels share to `equinox.Partial(function, shared)`. Its arrays are then
     arguments and not constants, and a second call does not compile again.
     """
-    count = voxel_count(voxels)
-    tile = min(tile_size(), count)
-    devices = jax.local_devices()[: -(-count // tile)]
-    padding = -count % (tile * len(devices))
-    shared, static = eqx.partition(function, eqx.is_array)
-
-    def into_tiles(leaf: Array) -> Array:
-        # Copies of a real voxel, as made-up ones could put NaN into a shared gradient.
-        filler = jnp.broadcast_to(leaf[-1:], (padding, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filler]).reshape(-1, tile, *leaf.shape[1:])
-
-    def on_device(shared: Any, tiles: Any) -> Any:
-        return lax.map(lambda lanes: unrolled_vmap(eqx.combine(shared, static), *lanes), tiles)
-
-    run = on_device
-    if len(devices) > 1:
-        split = PartitionSpec("voxels")
-        run = jax.shard_map(
-            on_device,
-            mesh=Mesh(np.array(devices), ("voxels",)),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        )
-    results = run(shared, jax.tree.map(into_tiles, voxels))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(count + padding, *leaf.shape[2:])[:count], results
-    )
+    block = _TILES_IN_BLOCK * tile_size() * jax.local_device_count()
+    if jax.default_backend() == "cpu" and voxel_count(voxels) > 2 * block:
+        # Padding and sharding a large batch as a whole takes longer than filtering it.
+        # Traced values cannot leave JAX, and are found out when the first block is collected.
+        with contextlib.suppress(jax.errors.TracerArrayConversionError):
+            results = map_blocks(function, block, *jax.tree.map(np.asarray, voxels))
+            return jax.tree.map(jnp.asarray, results)
+    return map_tiles(function, *voxels)
 
 
 def run_batch(

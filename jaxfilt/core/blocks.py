@@ -1,5 +1,6 @@
 """Feeds host arrays of any length through one compiled shape."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -8,11 +9,12 @@ import jax
 import numpy as np
 
 from jaxfilt.core.backend import tile_size
-from jaxfilt.core.batch import map_voxels, voxel_count
+from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
 
 _LARGEST_BLOCK_IN_TILES = 64
+_BLOCKS_IN_FLIGHT = 3  # enough to keep the devices busy while results are copied
 
 
 def block_size(voxels: int) -> int:
@@ -33,8 +35,8 @@ def put(voxels: T, index: Any, values: T) -> None:
         leaf[index] = new
 
 
-def map_blocks(function: Callable[..., T], block: int, *voxels: Any, filler: Any = None) -> T:
-    """`map_voxels` from NumPy to NumPy, `block` voxels at a time.
+def map_blocks(function: Callable[..., Any], block: int, *voxels: Any, filler: Any = None) -> Any:
+    """`map_tiles` from NumPy to NumPy, `block` voxels at a time.
 
     `filler` is a batch of one voxel to pad the last block with; by default the first voxel.
     """
@@ -45,11 +47,22 @@ def map_blocks(function: Callable[..., T], block: int, *voxels: Any, filler: Any
         missing = block - len(leaf)
         return np.concatenate([leaf, extra.repeat(missing, 0)]) if missing else leaf
 
-    results = [
-        map_voxels(function, *jax.tree.map(padded, take(voxels, part), filler))
-        for part in spans(count, block)
-    ]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *results)
+    def launch(part: slice) -> Any:
+        return map_tiles(function, *jax.tree.map(padded, take(voxels, part), filler))
+
+    def collect(part: slice, values: Any) -> None:
+        put(results, part, take(jax.tree.map(np.asarray, values), slice(part.stop - part.start)))
+
+    first, *rest = spans(count, block)
+    running = deque([(first, launch(first))])
+    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), running[0][1])
+    for part in rest:
+        running.append((part, launch(part)))
+        if len(running) > _BLOCKS_IN_FLIGHT:
+            collect(*running.popleft())
+    for part, values in running:
+        collect(part, values)
+    return results
 
 
 def spans(count: int, size: int) -> list[slice]:

@@ -22,7 +22,7 @@ from jaxfilt.filters.gaussian import (
 
 class _Window(NamedTuple):
     squares: Float[Array, " window-1"]  # of the latest innovations, newest first
-    count: Float[Array, ""]  # frames measured so far
+    frames: Float[Array, ""]  # measured so far
 
 
 def _forgetting_factor(
@@ -33,7 +33,7 @@ def _forgetting_factor(
     any_measured = jnp.any(measured)
     square = jnp.sum(jnp.where(measured, value - forecast.mean, 0) ** 2)
     squares = jnp.concatenate([square[None], window.squares])
-    count = jnp.where(any_measured, window.count + 1, window.count)
+    count = jnp.where(any_measured, window.frames + 1, window.frames)
     seen = jnp.where(count < len(squares), square, jnp.sum(squares) / len(squares))
     expected = jnp.sum(jnp.where(measured, diagonal(forecast.covariance), 0))
     ratio = seen / jnp.where(any_measured, expected, jnp.inf)

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,14 @@ from jaxfilt.io.blame import reading
 _SUFFIXES = (".nii", ".nii.gz", ".npy", ".hdr", ".img")
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code; any other is taken as mm
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
+_DAMAGE: Any = (
+    ImageFileError,
+    HeaderDataError,
+    EOFError,
+    igzip.BadGzipFile,
+    isal_zlib.error,
+    zlib.error,
+)
 _BEST_DEFLATE_RATIO = 1032
 _LONGEST_NIFTI1_AXIS = 32767
 
@@ -57,7 +66,7 @@ def _damage_as_input_error() -> Iterator[None]:
     logger.disabled, before = True, logger.disabled
     try:
         yield
-    except (ImageFileError, HeaderDataError, EOFError, igzip.BadGzipFile, isal_zlib.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"This is not a whole NIfTI image ({error}). Export it again.") from error
     finally:
         logger.disabled = before

@@ -102,9 +102,10 @@ def read_input_function(path: Path) -> InputFunction:
         for key in set(named) - {"time"}:
             if not (taken := ~np.isnan(named[key])).any():
                 raise InputError(f"The column {key} is empty. Fill it in, or remove it.")
-            late_start = [(0.0, 0.0)] if time[taken][0] > 0 else []
-            samples = [*late_start, *zip(time[taken], named[key][taken], strict=True)]
-            named[key] = np.where(taken, named[key], np.interp(time, *np.transpose(samples), 0))
+            known_time, known = time[taken], named[key][taken]
+            if known_time[0] > 0:
+                known_time, known = np.append(0, known_time), np.append(0, known)
+            named[key] = np.where(taken, named[key], np.interp(time, known_time, known, left=0))
         return InputFunction(**named)
 
 

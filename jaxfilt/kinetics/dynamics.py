@@ -16,13 +16,6 @@ from jaxfilt.kinetics.exponential import Propagator, System, doubled, over_tick
 from jaxfilt.kinetics.schedule import Schedule, Step, Supply
 
 T = TypeVar("T")
-U = TypeVar("U")
-
-Rung = tuple[Propagator, Float[Array, "n n"]]
-
-
-def as_rung(system: System, propagator: Propagator) -> Rung:
-    return propagator, propagator.growth(system)
 
 
 class Dynamics(eqx.Module):
@@ -52,12 +45,12 @@ class Dynamics(eqx.Module):
         rates = jnp.asarray(self.model.rates(p), tick.dtype)
         return System(rates * tick, self._uptake(p) * (tick * self.model.needs_input))
 
-    def ladder(self, shortest: T, double: Callable[[T], T], keep: Callable[[T], U]) -> U:
-        """What is kept of the propagators of all step lengths; `pick` takes out a step's."""
+    def ladder(self, shortest: T, double: Callable[[T], T]) -> T:
+        """The propagators of all step lengths; `pick` takes out a step's."""
         rungs = self.schedule.rungs
         if self.schedule.one_length:
-            return keep(lax.scan(lambda x, _: (double(x), None), shortest, length=rungs - 1)[0])
-        return lax.scan(lambda x, _: (double(x), keep(x)), shortest, length=rungs)[1]
+            return lax.scan(lambda x, _: (double(x), None), shortest, length=rungs - 1)[0]
+        return lax.scan(lambda x, _: (double(x), x), shortest, length=rungs)[1]
 
     def pick(self, ladder: T, step: Step) -> T:
         if self.schedule.one_length:
@@ -69,7 +62,7 @@ class Dynamics(eqx.Module):
             ladder,
         )
 
-    def for_step(self, p: Values, step: Step) -> Rung:
+    def for_step(self, p: Values, step: Step) -> Propagator:
         """One step's propagator, for filters whose parameters change at every step."""
         system = self.system(p)
 
@@ -78,21 +71,19 @@ class Dynamics(eqx.Module):
             above = doubled(system, below)
             return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), above, below), None
 
-        reached, _ = lax.scan(climb, over_tick(system), jnp.arange(self.schedule.rungs - 1))
-        return as_rung(system, reached)
+        return lax.scan(climb, over_tick(system), jnp.arange(self.schedule.rungs - 1))[0]
 
     def _supply(self, p: Values, step: Step) -> Supply:
         zero = jnp.zeros((), self.schedule.tick.dtype)
         return self.schedule.supply(step, getattr(p, "delay", None)) or Supply(*[zero] * 4)
 
     def transition(
-        self, p: Values, rung: Rung, state: Float[Array, " state"], step: Step
+        self, p: Values, propagator: Propagator, state: Float[Array, " state"], step: Step
     ) -> Float[Array, " state"]:
-        _, growth = rung
         averaged = self.schedule.averaged
         if not averaged and not self.model.needs_input:  # the same in fewer operations
-            return state + step.moves * matmul(growth, state)
-        propagator, supply = rung[0], self._supply(p, step)
+            return state + step.moves * matmul(propagator.growth, state)
+        supply = self._supply(p, step)
         content = state[:-1] if averaged else state
         mean = propagator.mean(content, supply.level, supply.rise)
         change = propagator.change(self.system(p), mean, supply.level, supply.rise)
@@ -111,7 +102,7 @@ class Dynamics(eqx.Module):
 def model_curve(dynamics: Dynamics, values: Float[Array, " p"]) -> Float[Array, " frames"]:
     p = dynamics.named(values)
     system = dynamics.system(p)
-    ladder = dynamics.ladder(over_tick(system), partial(doubled, system), partial(as_rung, system))
+    ladder = dynamics.ladder(over_tick(system), partial(doubled, system))
 
     def advance(state: Array, step: Step) -> tuple[Array, Any]:
         state = dynamics.transition(p, dynamics.pick(ladder, step), state, step)

@@ -26,13 +26,12 @@ class Propagator(NamedTuple):
     """A step of h ticks, in terms of φₖ(z) = Σⱼ zʲ / (j + k)! at z = A h."""
 
     ticks: Float[Array, ""]
+    # exp(A h) - I, as adding I would round slow rates away. It equals A h φ₁, but doubling
+    # with that product is unstable when rates are stiff.
+    growth: Matrix
     first: Matrix  # φ₁
     second: Vector  # h φ₂ b
     third: Vector  # h φ₃ b
-
-    def growth(self, system: System) -> Matrix:
-        """exp(A h) - I, as adding I would round slow rates away."""
-        return matmul(system.rates, self.first) * self.ticks
 
     def mean(self, state: Vector, level: Array, rise: Array) -> Vector:
         """The mean of x over the step, for u(t) = level + rise t / h."""
@@ -49,15 +48,17 @@ def over_tick(system: System) -> Propagator:
     third = identity * (1 / 6)
     second = identity * 0.5 + matmul(system.rates, third)
     first = identity + matmul(system.rates, second)
-    return Propagator(identity[0, 0], first, *(matmul(x, system.uptake) for x in (second, third)))
+    driven = (matmul(x, system.uptake) for x in (second, third))
+    return Propagator(identity[0, 0], matmul(system.rates, first), first, *driven)
 
 
 def doubled(system: System, step: Propagator) -> Propagator:
     """The propagator of a step twice as long."""
-    half = step.growth(system) * 0.5
+    half = step.growth * 0.5
     gain = matmul(step.first, system.uptake) * step.ticks
     return Propagator(
         step.ticks * 2,
+        (step.growth + matmul(half, step.growth)) * 2,
         step.first + matmul(half, step.first),
         step.second + matmul(half, step.second) + gain * 0.5,
         (step.third + matmul(half, step.third)) * 0.5 + gain * 0.125 + step.second * 0.25,

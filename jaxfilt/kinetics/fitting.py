@@ -75,7 +75,7 @@ def _check_settings(
 
 def _check_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
     if isinstance(curves, np.ma.MaskedArray):
-        curves = curves.astype(np.promote_types(curves.dtype, np.float32)).filled(np.nan)
+        curves = np.ma.filled(curves.astype(np.promote_types(curves.dtype, np.float32)), np.nan)
     data = np.asarray(curves)
     if data.dtype.kind not in "fiu":
         raise InputError(f"The curves must be real numbers, not {data.dtype}.")

@@ -109,7 +109,8 @@ def estimate_shape(
         return found.fun + offset, chosen, found.x
 
     unused = set(np.flatnonzero(~_BY_DURATION | (np.ptp(brevity) > 0.01)).tolist())
-    deviance, chosen, log_shares = np.inf, [], np.zeros(0)
+    chosen: list[int] = []
+    deviance, log_shares = np.inf, np.zeros(0)
     while unused:
         trials = [best_mixture([*chosen, k], np.append(log_shares, -1)) for k in sorted(unused)]
         best = min(trials, key=lambda trial: trial[0])

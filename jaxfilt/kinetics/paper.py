@@ -18,11 +18,11 @@ from jaxfilt.filters.unscented import UnscentedKalmanFilter
 from jaxfilt.kinetics.acquisition import Frames
 from jaxfilt.kinetics.curves import Loaded, row_major
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.simulation import model_curves
-from jaxfilt.kinetics.starts import Library
 from jaxfilt.kinetics.one_pass import FILTERS
 from jaxfilt.kinetics.schedule import float_type
+from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Fitted, checked
+from jaxfilt.kinetics.starts import Library
 from jaxfilt.kinetics.voxel import with_uncertainty
 
 _PAPER_FILTERS = FILTERS | {"ukf": UnscentedKalmanFilter(alpha=0.01, beta=2.0, kappa=None)}

@@ -71,7 +71,7 @@ class Solver(NamedTuple):
     def _round(self, voxels: Voxel, search: Search, passes: int) -> Search:
         spread = self.prior.spread.astype(float_type())
         kernel = eqx.Partial(_some_passes, self.dynamics, spread, np.array(passes, np.int32))
-        finished = take(search, slice(1))._replace(status=np.zeros(1, np.int32))
+        finished = take(search, slice(1))._replace(status=0 * search.status[:1])
         return map_blocks(
             kernel, self.block, voxels, search, filler=(take(voxels, slice(1)), finished)
         )
@@ -80,8 +80,9 @@ class Solver(NamedTuple):
         return begin_search(self.prior.centre[None].astype(float_type()))
 
     def compile_passes(self) -> None:
-        curve, search = np.ones((1, len(self.dynamics.schedule.step_of_frame))), self._blank_search()
-        self._round(self.voxels(curve, np.ones(1), search.trial, constant_noise(1)), search, 0)
+        curve = np.ones((1, len(self.dynamics.schedule.step_of_frame)))
+        voxel = self.voxels(curve, np.ones(1), self.prior.centre[None], constant_noise(1))
+        self._round(voxel, self._blank_search(), 0)
 
     def compile_summary(self) -> None:
         self._summary(self._blank_search())

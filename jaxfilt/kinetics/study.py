@@ -17,7 +17,13 @@ from jaxfilt.kinetics.coordinates import weak_prior
 from jaxfilt.kinetics.curves import Curves, Loaded
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.one_pass import filter_once
-from jaxfilt.kinetics.paper import filter_as_in_paper, frame_interval, paper_settings, tau_from_rates, typical_rates
+from jaxfilt.kinetics.paper import (
+    filter_as_in_paper,
+    frame_interval,
+    paper_settings,
+    tau_from_rates,
+    typical_rates,
+)
 from jaxfilt.kinetics.pilot import PILOT_VOXELS, run_pilot
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted, Solver

@@ -12,7 +12,7 @@ from jaxfilt.core.models import Gaussian, ParametricModel
 from jaxfilt.core.tangents import push_forward
 from jaxfilt.kinetics.compartments import Values
 from jaxfilt.kinetics.coordinates import to_values
-from jaxfilt.kinetics.dynamics import Dynamics, as_rung
+from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.exponential import doubled, over_tick
 from jaxfilt.kinetics.noise import variance
 from jaxfilt.kinetics.schedule import Step
@@ -54,7 +54,6 @@ class VoxelModel(ParametricModel):
         ladder = self.dynamics.ladder(
             push_forward(over_tick, (system,), (slopes,)),
             lambda step: push_forward(doubled, (system, step[0]), (slopes, step[1])),
-            lambda step: push_forward(as_rung, (system, step[0]), (slopes, step[1])),
         )
         return dataclasses.replace(self, expansion=(parameters, ladder))
 
@@ -63,14 +62,14 @@ class VoxelModel(ParametricModel):
     ) -> Float[Array, " n"]:
         p = self._named(parameters)
         if self.expansion is None:
-            rung = self.dynamics.for_step(p, inputs)
+            propagator = self.dynamics.for_step(p, inputs)
         else:
             about, ladder = self.expansion
-            rung = jax.tree.map(
+            propagator = jax.tree.map(
                 lambda value, slopes: value + matmul(slopes, parameters - about),
                 *self.dynamics.pick(ladder, inputs),
             )
-        return self.dynamics.transition(p, rung, state, inputs)
+        return self.dynamics.transition(p, propagator, state, inputs)
 
     def observe(
         self, parameters: Float[Array, " p"], state: Float[Array, " n"], inputs: Step

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import lax
 
-
 # Beyond this many operations, compiling takes longer than unrolling could save.
 _MOST_NODES = 400_000
 

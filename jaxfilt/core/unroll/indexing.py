@@ -32,14 +32,15 @@ def _move(graph: Graph, equation: JaxprEqn, *arguments: Entries) -> Entries | No
         return None
     sources = [node for k in data for node in arguments[k].flat]
 
-    def probe(flat: jax.Array) -> jax.Array:
+    def probe(flat: Any) -> jax.Array:
         values: dict[int, Any] = {k: np.array(x, avals[k].dtype) for k, x in indices.items()}
         values |= dict(zip(data, (flat[: avals[0].size], flat[avals[0].size :]), strict=False))
         return bind(equation, [values[k].reshape(x.shape) for k, x in enumerate(avals)])[0]
 
+    units = np.eye(len(sources) + 1, len(sources), dtype=avals[0].dtype)
     with jax.ensure_compile_time_eval():
-        reached = np.asarray(jax.vmap(probe)(np.eye(len(sources), dtype=avals[0].dtype)))
-    if not np.isin(reached, (0, 1)).all():  # out of bounds, and filled
+        reached, of_zero = np.split(np.asarray(jax.vmap(probe)(units)), [len(sources)])
+    if of_zero.any():  # out of bounds, and filled
         return None
     zero = graph.constant(0, avals[0].dtype)
     nodes = [

@@ -13,12 +13,11 @@ from jaxfilt.core.unroll.graph import Graph, Node
 from jaxfilt.core.unroll.indexing import indexing_rule
 from jaxfilt.core.unroll.values import Entries, entries_from
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp copy cos cosh eq erf erfc
-    exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min ne
-    not one_minus_square or pow rem round rsqrt sign sin sinh sqrt square stop_gradient tan tanh
-    xor""".split()
-)
+_ELEMENTWISE = """
+    abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp copy cos cosh eq erf erfc exp
+    exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min ne not
+    one_minus_square or pow rem round rsqrt sign sin sinh sqrt square stop_gradient tan tanh xor
+""".split()  # noqa: SIM905
 
 # Enough to fold the masks behind `eye`, `diag`, `tril` and `trace`, and index arithmetic.
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
@@ -54,7 +53,8 @@ def _broadcast_in_dim(x: Entries, *, shape: Any, broadcast_dimensions: Any, **_:
 
 
 def _slice(x: Entries, *, start_indices: Any, limit_indices: Any, strides: Any) -> Entries:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[index]
 
 
 def _pad(x: Entries, fill: Entries, *, padding_config: Any) -> Entries:

@@ -1,0 +1,115 @@
+import gzip
+import json
+
+import nibabel
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfilt import InputError
+from jaxfilt.io.images import Space, read_image, read_mask, write_image
+from jaxfilt.io.kinetics import read_curves
+from jaxfilt.io.timing import read_times
+
+VOXELS = np.random.default_rng(0).uniform(0, 900, (14, 13, 2, 3)).astype(np.float32)
+
+
+def nifti(units=("mm", "sec")):
+    image = nibabel.Nifti1Image(VOXELS, np.diag([2.0, 2, 3, 1]))
+    image.header.set_xyzt_units(*units)
+    image.header["pixdim"][4] = 1500
+    return image
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.hdr"])
+def test_scaled_big_endian_integers_are_read(tmp_path, name):
+    header = nibabel.Nifti1Header(endianness=">")
+    header.set_data_dtype(np.int16)
+    nibabel.save(nibabel.Nifti1Image(VOXELS, np.eye(4), header), tmp_path / name)
+    found = read_image(tmp_path / name).data
+    assert found.dtype == np.float32
+    assert_allclose(found, VOXELS, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["anatomical.nii", "example4d.nii.gz", "functional.nii"])
+def test_public_images_are_read_as_nibabel_reads_them(data, name):
+    found, expected = read_image(data / "nifti" / name), nibabel.load(data / "nifti" / name)
+    assert_allclose(found.data, expected.get_fdata(), rtol=1e-6)
+    assert_allclose(found.space.affine, expected.affine)
+
+
+def test_header_units_are_converted(tmp_path):
+    nibabel.save(nifti(("micron", "msec")), tmp_path / "a.nii")
+    curves = read_curves(tmp_path / "a.nii", None, None)
+    assert_allclose(curves.frames.start, [0, 1.5, 3])
+    assert_allclose(np.diag(curves.space.affine), [0.002, 0.002, 0.003, 1])
+
+
+def test_a_time_step_without_a_unit_is_not_guessed(tmp_path):
+    nibabel.save(nifti(("mm", None)), tmp_path / "a.nii")
+    with pytest.raises(InputError, match="--times FILE or --dt"):
+        read_curves(tmp_path / "a.nii", None, None)
+
+
+@pytest.mark.filterwarnings("ignore:--dt is ignored")
+def test_timing_comes_from_times_then_dt_then_sidecar_then_header(tmp_path):
+    path, times = tmp_path / "sub-1.5_pet.nii.gz", tmp_path / "times.txt"
+    nibabel.save(nifti(), path)
+    times.write_text("0\n7\n9\n")
+    assert read_curves(path, None, None).frames.start[1] == 1500
+    sidecar = {"FrameTimesStart": [0, 20, 60], "FrameDuration": [20, 40, 60]}
+    (tmp_path / "sub-1.5_pet.json").write_text(json.dumps(sidecar))
+    assert_array_equal(read_curves(path, None, None).frames.duration, [20, 40, 60])
+    assert read_curves(path, None, 4).frames.start[1] == 4
+    assert read_curves(path, times, 4).frames.start[1] == 7
+
+
+def test_public_sidecars(data):
+    frames = read_times(data / "bids_pet/pet002/sub-01_ses-baseline_pet.json", 32)
+    assert (frames.start[1], frames.end[-1]) == (10, 3216)
+    with pytest.raises(InputError, match="not end times"):
+        read_times(data / "bids_pet/pet001/sub-01_ses-01_trc-CIMBI36_pet.json", 45)
+
+
+def damaged_files():
+    whole = nifti().to_bytes()
+    packed = bytearray(gzip.compress(whole))
+    packed[-6] ^= 1  # the checksum
+    huge = whole[:42] + b"\xff\x7f" * 4 + whole[50:]
+    return {
+        "cut.nii": whole[:-1],
+        "cut.nii.gz": gzip.compress(whole)[:-900],
+        "short.nii.gz": gzip.compress(whole[:-4]),
+        "flipped.nii.gz": bytes(packed),
+        "huge.nii.gz": gzip.compress(huge),
+        "empty.nii": b"",
+        "text.nii.gz": b"time,a\n" * 99,
+        "text.npy": b"time,a\n",
+    }
+
+
+@pytest.mark.parametrize("name", damaged_files())
+def test_a_damaged_image_is_refused(tmp_path, name):
+    (tmp_path / name).write_bytes(damaged_files()[name])
+    with pytest.raises(InputError, match=f"{name}: This is not a whole"):
+        read_image(tmp_path / name)
+
+
+def test_a_pickled_array_is_refused(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([{}, 1]))
+    with pytest.raises(InputError, match="array of numbers"):
+        read_image(tmp_path / "a.npy")
+
+
+def test_a_mask_on_another_grid_is_refused(tmp_path):
+    write_image(tmp_path / "mask.nii.gz", VOXELS[..., 0], Space(np.diag([-2.0, 2, 3, 1])))
+    with pytest.raises(InputError, match="another grid"):
+        read_mask(tmp_path / "mask.nii.gz", VOXELS.shape[:3], Space(nifti().affine))
+
+
+def test_a_long_axis_and_a_shear_are_written_whole(tmp_path):
+    affine = np.eye(4) + 0.25 * np.eye(4, k=1)
+    write_image(tmp_path / "a.nii.gz", np.arange(40_000)[:, None], Space(affine))
+    image = nibabel.load(tmp_path / "a.nii.gz")
+    assert_array_equal(image.get_fdata(), np.arange(40_000).reshape(-1, 1, 1))
+    assert_allclose(image.affine, affine)
