@@ -50,7 +50,7 @@ class Study(NamedTuple):
         return arguments
 
 
-def _icg_curve(logs: np.ndarray) -> np.ndarray:
+def icg_curve(logs: np.ndarray) -> np.ndarray:
     kep, kpe, kp, c0 = np.exp(logs.clip(-30, 30)).tolist()
     total = kep + kpe + kp
     gap = math.sqrt(max(total * total - 4 * kep * kp, 1e-300))
@@ -85,7 +85,7 @@ def icg_study(voxels: int, decibels: float = 40) -> Study:
     contrast, one = np.random.default_rng(0).uniform(1, 4, voxels), np.ones(voxels)
     truth = {"Kep": 0.001 * contrast, "Kpe": 0.003 * contrast, "Kp": 0.025 * one, "C0": one}
     clean = simulate("icg", truth, ICG_TIMES)
-    return Study("icg", truth, *_noisy(clean, clean * 10 ** (-decibels / 20)), _icg_curve)
+    return Study("icg", truth, *_noisy(clean, clean * 10 ** (-decibels / 20)), icg_curve)
 
 
 def two_tissue_study(voxels: int) -> Study:

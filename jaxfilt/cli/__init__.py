@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import sys
 from typing import Annotated
 
@@ -51,6 +52,8 @@ def main() -> None:
     """Like `run`, in a process of its own."""
     with contextlib.suppress(RuntimeError):
         configure_cpu()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Tracing makes millions of small objects that live on, and collecting scans them all.
     gc.freeze()
     gc.set_threshold(200_000, 50, 50)

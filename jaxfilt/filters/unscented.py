@@ -30,7 +30,7 @@ class UnscentedKalmanFilter(GaussianFilter):
     Attributes:
         alpha: The spread of the points. Values as small as 0.01 are accurate in float32.
         beta: 2 suits a Gaussian state.
-        kappa: None means 3 - n.
+        kappa: A further spread; None means 3 - n, as in Cheng et al.
     """
 
     alpha: float = eqx.field(default=1.0, static=True)

@@ -63,6 +63,9 @@ def _from_table(path: Path, times: Path | None, dt: float | None) -> CurveFile:
             f"No column is named time or frame_start; the first is {columns[0].name[:40]!r}. "
             "Name one, or give --times or --dt if all columns are curves."
         )
+    if notes := [c.name for c in columns if c.is_text and c.key not in timing.FRAME_KEYS]:
+        warn(f"{path}: columns without any number are left out: {', '.join(notes)}.")
+    columns = [column for column in columns if column.name not in notes]
     numbers = numbers_in(columns)
     named = timing.by_key(columns, numbers, timing.FRAME_KEYS)
     is_curve = [column.key not in timing.FRAME_KEYS for column in columns]

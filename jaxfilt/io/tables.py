@@ -30,6 +30,12 @@ class Column(NamedTuple):
         return _key(self.name)
 
     @property
+    def is_text(self) -> bool:
+        """Whether it holds words, and no cell has a digit."""
+        has_digit = any(re.search(r"\d", cell) for cell in self.cells)
+        return not has_digit and None in map(as_number, self.cells)
+
+    @property
     def unit(self) -> str | None:
         match = _UNIT.fullmatch(self.name)
         return match[2].strip() if match else None
@@ -120,14 +126,14 @@ def read_columns(path: Path, keys: Collection[str]) -> list[Column]:
 
 def numbers_in(columns: Sequence[Column]) -> Float[np.ndarray, "columns rows"]:
     """Columns are read together, as one may show what a comma means in another."""
-    lines = columns[0].lines
+    lines = columns[0].lines if columns else []
 
     def where(position: int) -> str:
         column, row = divmod(position, len(lines))
         return f"Line {lines[row]}, column {columns[column].name!r}"
 
     cells = [cell for column in columns for cell in column.cells]
-    return as_numbers(cells, where).reshape(len(columns), -1)
+    return as_numbers(cells, where).reshape(len(columns), len(lines))
 
 
 def _as_text(cell: str) -> str:

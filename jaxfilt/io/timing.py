@@ -97,7 +97,7 @@ def read_times(path: Path, count: int) -> Frames:
         if bare and 1 in (len(columns), len(columns[0].cells)):
             return _counted(Frames(numbers_in(columns).ravel()), count)
         columns = [column for column in columns if column.key in FRAME_KEYS]
-        named = by_key(columns, numbers_in(columns), FRAME_KEYS) if columns else {}
+        named = by_key(columns, numbers_in(columns), FRAME_KEYS)
         return _counted(frames_from(named), count)
 
 

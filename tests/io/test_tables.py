@@ -46,6 +46,12 @@ def test_a_guessed_code_page_is_reported(save):
         assert read_curves(save(CLEAN.encode("cp1252")), None, None).names[0] == "Süd"
 
 
+def test_a_column_of_remarks_is_left_out_with_a_warning(save):
+    with pytest.warns(DataWarning, match="left out: Remarks"):
+        table = read_curves(save("time,Remarks,a\n0,,1\n5,moved,2\n"), None, None)
+    assert table.names == ["a"] and table.data.tolist() == [[1, 2]]
+
+
 def test_frames_and_weights_are_not_curves(save):
     text = "Frame Start (min),frame_duration [s],time,weight,1\n0,60,30,0,5\n1,30,75,2,6\n"
     table = read_curves(save(text), None, None)
