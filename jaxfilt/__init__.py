@@ -5,7 +5,9 @@ from jaxfilt.core.batch import map_voxels, run_batch
 from jaxfilt.core.driver import Filter, Observation, Solution, StepInfo, run_filter
 from jaxfilt.core.models import Augmented, Gaussian, LinearModel, ParametricModel, StateSpaceModel
 from jaxfilt.core.status import Status
+from jaxfilt.core.tuning import Stop, Tuned, tune
 from jaxfilt.errors import DataWarning, InputError
+from jaxfilt.io.tuned import load_tuned, save_tuned
 
 __version__ = "0.1.0"
 
@@ -22,8 +24,13 @@ __all__ = [
     "StateSpaceModel",
     "Status",
     "StepInfo",
+    "Stop",
+    "Tuned",
     "configure_cpu",
+    "load_tuned",
     "map_voxels",
     "run_batch",
     "run_filter",
+    "save_tuned",
+    "tune",
 ]

@@ -83,3 +83,19 @@ def ode_curve(model, p, start, duration=None, samples=None):
     return np.array(
         [(states[b][2] - states[a][2]) / (b - a) for a, b in zip(start, end, strict=True)]
     )
+
+
+def washout_challenge(start, duration, factor):
+    """Frame means of one tissue whose k2 rises smoothly by `factor`, and k2 at each frame's end."""
+    time, plasma, blood = bolus_input()
+
+    def k2(t):
+        return 0.06 * factor ** (1 / (1 + np.exp((1500 - t) / 250)))
+
+    def slopes(t, x):
+        inflow = 0.3 * np.interp(t, time, plasma)
+        return [(inflow - k2(t) * x[0]) / 60, 0.95 * x[0] + 0.05 * np.interp(t, time, blood)]
+
+    edges = np.append(start, start[-1] + duration[-1])
+    area = solve_ivp(slopes, (0, edges[-1]), [0, 0], t_eval=edges, max_step=1, rtol=1e-8).y[1]
+    return np.diff(area) / duration, k2(edges[1:])

@@ -20,8 +20,8 @@ from experiments.benchmarks.studies import ICG_STEP, icg_study
 from jaxfilt.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
 from jaxfilt.kinetics import TauModel
 
-PEER_VOXELS = 16_384  # whole batches of each size below; dynamax's time is in proportion
-PEER_BATCHES = (256, 2048, PEER_VOXELS)
+PEER_VOXELS = 8192  # whole batches of each size below; dynamax's time is in proportion
+PEER_BATCHES = (256, 1024, PEER_VOXELS)
 CHECKED = 256
 _START = [0, 1, *expm(np.array([[-0.001, 0.003], [0.001, -0.028]]) * ICG_STEP).ravel()]
 
@@ -30,29 +30,32 @@ def tau_model(Z: float) -> TauModel:
     return TauModel(jax.numpy.array(_START), Z=Z)
 
 
-def dynamax_parameters(model: TauModel) -> Any:
-    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
+def dynamax_run(unscented: bool, model: TauModel, curve: jax.Array, outputs: list[str]) -> Any:
+    from dynamax import nonlinear_gaussian_ssm as peer
 
-    return ParamsNLGSSM(
+    parameters = peer.ParamsNLGSSM(
         *model.initial(),
         dynamics_function=lambda x: model.transition(x, None),
         dynamics_covariance=model.process_noise(None),
         emission_function=lambda x: model.observe(x, None),
         emission_covariance=model.observation_noise(model.start[:1], None),
     )
+    # dynamax's prior is for the first frame, and jaxfilt's for the one before.
+    start, slope = model.start, jax.jacfwd(parameters.dynamics_function)(model.start)
+    parameters = parameters._replace(
+        initial_mean=parameters.dynamics_function(start),
+        initial_covariance=slope @ parameters.initial_covariance @ slope.T
+        + parameters.dynamics_covariance,
+    )
+    if not unscented:
+        return peer.extended_kalman_filter(parameters, curve[:, None], output_fields=outputs)
+    settings = peer.UKFHyperParams(alpha=0.01, beta=2, kappa=-3)
+    return peer.unscented_kalman_filter(parameters, curve[:, None], settings, output_fields=outputs)
 
 
 def _dynamax(unscented: bool, Z: float) -> Callable[[jax.Array], jax.Array]:
-    from dynamax import nonlinear_gaussian_ssm as peer
-
     def last_mean(curve: jax.Array) -> jax.Array:
-        parameters, only = dynamax_parameters(tau_model(Z)), {"output_fields": ["filtered_means"]}
-        if unscented:
-            settings = peer.UKFHyperParams(alpha=0.01, beta=2, kappa=-3)
-            run = peer.unscented_kalman_filter(parameters, curve[:, None], settings, **only)
-        else:
-            run = peer.extended_kalman_filter(parameters, curve[:, None], **only)
-        return run.filtered_means[-1]
+        return dynamax_run(unscented, tau_model(Z), curve, ["filtered_means"]).filtered_means[-1]
 
     return jax.vmap(last_mean)
 
@@ -72,19 +75,14 @@ def _rounding_error(run: Callable[[np.ndarray], Any], curves: np.ndarray) -> str
 
 def _time_dynamax(unscented: bool, Z: float, curves: np.ndarray) -> dict[str, float]:
     """Seconds for all curves: as it is usually run, and at its best."""
-    batched, seconds = _dynamax(unscented, Z), {}
-    for label, forms, sizes in (
-        ("jit(vmap)", [batched], [PEER_VOXELS]),
-        ("best of 6 batchings", [batched, on_all_devices(batched)], PEER_BATCHES),
-    ):
-        timings = []
-        for run in map(jax.jit, forms):
-            for size in sizes:
-                parts = list(jax.numpy.asarray(curves[:PEER_VOXELS]).reshape(-1, size, 120))
-                timings.append(time_kernel(lambda f=run, xs=parts: list(map(f, xs)), 1))
-        best = min(timings, key=lambda timing: timing.seconds)
-        seconds[label] = best.seconds * len(curves) / PEER_VOXELS
-    return seconds
+    batched, few = _dynamax(unscented, Z), jax.numpy.asarray(curves[:PEER_VOXELS])
+    seconds = {}
+    for spread, run in enumerate(map(jax.jit, (batched, on_all_devices(batched)))):
+        for size in PEER_BATCHES:
+            parts = list(few.reshape(-1, size, 120))
+            timing = time_kernel(lambda f=run, xs=parts: list(map(f, xs)), 1)
+            seconds[spread, size] = timing.seconds * len(curves) / PEER_VOXELS
+    return {"jit(vmap)": seconds[0, PEER_VOXELS], "best of 6 batchings": min(seconds.values())}
 
 
 def main(voxels: int) -> None:

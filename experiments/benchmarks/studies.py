@@ -24,6 +24,7 @@ _PLASMA = 90 * (_LATE / 11) ** 2 * np.exp(-_LATE / 11)
 _PLASMA += (1 - np.exp(-_LATE / 20)) * (9 * np.exp(-_LATE / 200) + 3 * np.exp(-_LATE / 2500))
 _SUPPLY = (_PLASMA[1:] + _PLASMA[:-1]) / 2
 _BLOOD = np.add.reduceat(_SUPPLY, _EDGES[:-1]) * 5 / _DURATIONS
+PET_FRAMES, PET_INPUT = Frames(_STARTS, _DURATIONS), InputFunction(_GRID, _PLASMA)
 
 
 class Study(NamedTuple):
@@ -93,7 +94,7 @@ def two_tissue_study(voxels: int) -> Study:
     random = np.random.default_rng(0)
     typical = {"K1": 0.15, "k2": 0.2, "k3": 0.1, "k4": 0.05, "vB": 0.05}
     truth = {name: x * random.lognormal(0, 0.3, voxels) for name, x in typical.items()}
-    clean = simulate("2tcm", truth, Frames(_STARTS, _DURATIONS), InputFunction(_GRID, _PLASMA))
+    clean = simulate("2tcm", truth, PET_FRAMES, PET_INPUT)
     peak = clean.max(axis=1, keepdims=True)
     sd = 0.05 * np.sqrt((np.abs(clean) + 0.01 * peak) * peak * 30 / _DURATIONS)
     return Study("2tcm", truth, *_noisy(clean, sd), _two_tissue_curve)

@@ -1,5 +1,6 @@
 """`jaxfilt kinetics`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +13,10 @@ from jaxfilt.errors import InputError
 from jaxfilt.io.blame import blame
 from jaxfilt.io.images import read_mask
 from jaxfilt.io.kinetics import CurveFile, read_curves, read_input_function, write_fit
+from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
+from jaxfilt.kinetics.catalogue import MODELS
 from jaxfilt.kinetics.fitting import METHODS
-from jaxfilt.kinetics.models import MODELS
 from jaxfilt.report.page import Section
 
 
@@ -44,7 +46,9 @@ def finish_fit(
 
 def kinetics(
     curves: Annotated[Path, Argument(help="A 4-D NIfTI or .npy image, or a table of curves.")],
-    model: Annotated[str, Option(metavar="NAME", help=f"{', '.join(MODELS)}.")],
+    model: Annotated[
+        str, Option(metavar="NAME", help=f"{', '.join(MODELS)}, or package.module:Name.")
+    ],
     input: Annotated[
         Path | None, Option(metavar="FILE", help="Table of time, plasma and optionally blood.")
     ] = None,
@@ -75,15 +79,26 @@ def kinetics(
         int | None,
         Option(metavar="N", help="Start values for each curve, 1 to 8. A pilot fit decides."),
     ] = None,
+    tune: Annotated[
+        bool, Option("--tune", help="Learn the noise and a population prior from the study.")
+    ] = False,
+    tuned: Annotated[
+        Path | None, Option(metavar="FILE", help="Use the tuned.json of an earlier --tune.")
+    ] = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a compartment model to every voxel or curve."""
-    files = {"curves": curves, "input": input, "times": times, "mask": mask}
+    if tune and tuned:
+        raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
+    if ":" in model:
+        sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
+    files = {"curves": curves, "input": input, "times": times, "mask": mask, "tuned": tuned}
     options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
-    options |= {"fit_delay": fit_delay, "max_delay": max_delay}
+    options |= {"fit_delay": fit_delay, "max_delay": max_delay, "tune": tune}
     with start_job("kinetics", files | {"model": model, "dt": dt} | options, out, overwrite) as job:
         with job.timed("read"), blame(mask or curves):
+            options["tune"] = load_tuned(tuned) if tuned else tune
             source = read_curves(curves, times, dt)
             supply = read_input_function(input) if input else None
             if mask and source.names is not None:
@@ -92,7 +107,7 @@ def kinetics(
         with (
             job.timed("fit"),
             job.progress("Fitting") as progress,
-            blame(curves, input=input, mask=mask, frames=times),
+            blame(curves, input=input, mask=mask, frames=times, tune=tuned),
         ):
             result = fit(
                 source.data, model, source.frames, supply, mask=inside, progress=progress, **options

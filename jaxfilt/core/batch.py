@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfilt.core.backend import tile_size
 from jaxfilt.core.blocks import map_blocks
-from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter
+from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter, without_history
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -36,6 +36,14 @@ def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
     return map_tiles(function, *voxels)
 
 
+def _one_series(
+    filter: Filter, model: Any, inputs: Any, history: Any, total: bool, series: Any, after: Any
+) -> Solution:
+    return run_filter(
+        filter, model, series, inputs, history=history, log_likelihood=total, after=after
+    )
+
+
 def run_batch(
     filter: Filter[Model, State],
     model: Model,
@@ -44,6 +52,7 @@ def run_batch(
     *,
     history: bool | Callable[[State], Any] = False,
     log_likelihood: bool = True,
+    after: Solution[State] | None = None,
 ) -> Solution[State]:
     """`run_filter` for many series that share a model and inputs. Results lead with voxels."""
     if np.ndim(observations) not in (2, 3):
@@ -51,7 +60,5 @@ def run_batch(
             f"Observations have shape {np.shape(observations)}, but a batch is (voxels, frames) "
             "or (voxels, frames, entries)."
         )
-    one = eqx.Partial(
-        run_filter, filter, model, inputs=inputs, history=history, log_likelihood=log_likelihood
-    )
-    return map_voxels(one, observations)
+    one = eqx.Partial(_one_series, filter, model, inputs, history, log_likelihood)
+    return map_voxels(one, observations, None if after is None else without_history(after))

@@ -56,6 +56,10 @@ class Solution(eqx.Module, Generic[State]):
     history: Any
 
 
+def without_history(run: Solution[State]) -> Solution[State]:
+    return Solution(run.state, run.status, run.log_likelihood, None)
+
+
 def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "frames m"]:
     """Floating-point observations with an axis for the entries of a frame."""
     values = jnp.asarray(observations)
@@ -64,7 +68,9 @@ def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "fram
             f"Observations have shape {values.shape}, but one series is (frames,) or "
             "(frames, entries). Use run_batch for many series."
         )
-    values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    if not values.size:
+        raise ValueError(f"Observations have shape {values.shape}, and so no frame.")
+    values = values.astype(float)
     return values[:, None] if values.ndim == 1 else values
 
 
@@ -74,6 +80,7 @@ def scan_frames(
     observations: Float[Array, "frames m"],
     inputs: Any,
     history: Callable[[State], Any] | None = None,
+    after: Solution[State] | None = None,
 ) -> Solution[State]:
     """`run_filter` without its compilation, for use inside a larger unrolled function."""
 
@@ -85,8 +92,14 @@ def scan_frames(
         return (state, total + info.log_likelihood, largest), history(state) if history else None
 
     zero = jnp.zeros((), observations.dtype)
-    start = (filter.init(model), zero, zero - 1)
-    (state, total, largest), kept = lax.scan(step, start, Observation(observations, inputs))
+    start: Any = (filter.init(model), zero, zero - 1)
+    if after is not None:
+        seen = jnp.where(after.status == Status.INFINITE_DATA, jnp.inf, zero)
+        seen = jnp.where(after.status == Status.TOO_FEW_FRAMES, -1, seen)
+        start = (after.state, zero if after.log_likelihood is None else after.log_likelihood, seen)
+    # A gradient keeps only each frame's state, and computes the step again from it.
+    checkpointed = jax.checkpoint(step, prevent_cse=False)
+    (state, total, largest), kept = lax.scan(checkpointed, start, Observation(observations, inputs))
     status = first_failure(
         (largest < 0, Status.TOO_FEW_FRAMES),
         (largest == jnp.inf, Status.INFINITE_DATA),
@@ -103,9 +116,10 @@ def _run(
     inputs: Any,
     history: bool | Callable[[State], Any],
     log_likelihood: bool,
+    after: Solution[State] | None,
 ) -> Solution[State]:
     keep = history if callable(history) else (lambda state: state) if history else None
-    result = scan_frames(filter, model, observations, inputs, keep)
+    result = scan_frames(filter, model, observations, inputs, keep, after)
     total = result.log_likelihood if log_likelihood else None
     return Solution(result.state, result.status, total, result.history)
 
@@ -118,6 +132,7 @@ def run_filter(
     *,
     history: bool | Callable[[State], Any] = False,
     log_likelihood: bool = True,
+    after: Solution[State] | None = None,
 ) -> Solution[State]:
     """Run a filter over one series. Works under `jit`, `vmap` and `grad`.
 
@@ -128,5 +143,10 @@ def run_filter(
         inputs: Arrays with a leading axis of frames; the model gets one frame's slice.
         history: True keeps every state; a function keeps what it picks from each.
         log_likelihood: False leaves that sum out, which saves a logarithm at each frame.
+        after: An earlier run to continue, as if these frames had followed its own.
     """
-    return _run(filter, model, as_frames(observations), inputs, history, log_likelihood)
+    if after is not None:
+        if log_likelihood and after.log_likelihood is None:
+            raise ValueError("The earlier run kept no log-likelihood. Pass log_likelihood=False.")
+        after = without_history(after)
+    return _run(filter, model, as_frames(observations), inputs, history, log_likelihood, after)

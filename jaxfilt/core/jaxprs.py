@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 V = TypeVar("V")
 
@@ -22,7 +22,7 @@ def interpret(
     from_array: Callable[[Any], V],
     apply: Callable[[JaxprEqn, list[V]], Sequence[V]],
 ) -> list[V]:
-    """Run a program on another kind of value, looking through nested `jit` calls."""
+    """Run a program on another kind of value, looking through nested calls."""
     jaxpr = closed_jaxpr.jaxpr
     values = dict(zip(jaxpr.constvars, map(from_array, closed_jaxpr.consts), strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
@@ -36,6 +36,10 @@ def interpret(
         inputs = [read(atom) for atom in equation.invars]
         if equation.primitive.name == "jit":
             outputs: Sequence[V] = interpret(equation.params["jaxpr"], inputs, from_array, apply)
+        elif equation.primitive.name in ("checkpoint", "remat2", "closed_call"):
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            inner = inner if hasattr(inner, "consts") else ClosedJaxpr(inner, ())
+            outputs = interpret(inner, inputs, from_array, apply)
         else:
             outputs = apply(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))

@@ -1,6 +1,7 @@
 """What a filter needs to know about a system."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -110,9 +111,15 @@ class ParametricModel(eqx.Module):
 
 
 class Augmented(StateSpaceModel):
-    """A parametric model with [parameters, state] as its state, for the one-pass filters."""
+    """A parametric model with [parameters, state] as its state, for the one-pass filters.
+
+    Attributes:
+        drift: The covariance that each frame adds to the parameters, or a function that gives it
+            from the frame's inputs. By default they are constant.
+    """
 
     model: ParametricModel
+    drift: Float[Array, "p p"] | Callable[[Any], Float[Array, "p p"]] | None = None
 
     def _split(self, state: Float[Array, " p+n"]) -> list[Array]:
         return jnp.split(state, [len(self.model.prior().mean)])
@@ -138,7 +145,9 @@ class Augmented(StateSpaceModel):
         return self.model.observe(parameters, rest, inputs)
 
     def process_noise(self, inputs: Any) -> Float[Array, "n n"]:
-        return self._padded(self.model.process_noise(inputs))
+        own = self.model.process_noise(inputs)
+        drift = self.drift(inputs) if callable(self.drift) else self.drift
+        return self._padded(own) + (0 if drift is None else jnp.pad(drift, (0, len(own))))
 
     def observation_noise(self, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
         return self.model.observation_noise(expected, inputs)

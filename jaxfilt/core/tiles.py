@@ -38,7 +38,11 @@ def map_tiles(function: Callable[..., T], *voxels: Any) -> T:
         return jnp.concatenate([leaf, filler]).reshape(-1, tile, *leaf.shape[1:])
 
     def on_device(shared: Any, tiles: Any) -> Any:
-        return lax.map(lambda lanes: unrolled_vmap(eqx.combine(shared, static), *lanes), tiles)
+        def on_tile(lanes: Any) -> Any:
+            return unrolled_vmap(eqx.combine(shared, static), *lanes)
+
+        # A gradient then holds the frames of one tile at a time, and not those of all voxels.
+        return lax.map(jax.checkpoint(on_tile, prevent_cse=False), tiles)
 
     run = on_device
     if len(devices) > 1:

@@ -1,6 +1,7 @@
 """The extended Kalman filter of first or second order, with optional adaptive forgetting."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -36,7 +37,7 @@ def _forgetting_factor(
     count = jnp.where(any_measured, window.frames + 1, window.frames)
     seen = jnp.where(count < len(squares), square, jnp.sum(squares) / len(squares))
     expected = jnp.sum(jnp.where(measured, diagonal(forecast.covariance), 0))
-    ratio = seen / jnp.where(any_measured, expected, jnp.inf)
+    ratio = jnp.where(any_measured, seen, 0) / jnp.where(any_measured, expected, 1)
     factor = jnp.log(jnp.where(ratio > jnp.e, ratio, jnp.e))
     return factor, _Window(jnp.where(any_measured, squares[:-1], window.squares), count)
 
@@ -66,18 +67,21 @@ class ExtendedKalmanFilter(GaussianFilter):
         zero = jnp.zeros((), state.mean.dtype)
         return dataclasses.replace(state, memory=_Window(jnp.full(self.window - 1, zero), zero))
 
+    def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
+        return linearise(function, belief, self.order)
+
     def step(
         self, model: StateSpaceModel, state: GaussianState, observation: Observation
     ) -> tuple[GaussianState, StepInfo]:
         inputs = observation.inputs
         belief = Gaussian(state.mean, state.covariance)
-        moved = linearise(lambda x: model.transition(x, inputs), belief, self.order)
+        moved = self.linearise(lambda x: model.transition(x, inputs), belief)
         spread = moved.spread(belief.covariance)
 
         def predict(factor: Array | float) -> tuple[Gaussian, Linearisation]:
             covariance = add_process_noise(model, factor * spread + moved.remainder, inputs)
             predicted = Gaussian(moved.value, covariance)
-            return predicted, linearise(lambda x: model.observe(x, inputs), predicted, self.order)
+            return predicted, self.linearise(lambda x: model.observe(x, inputs), predicted)
 
         predicted, observed = predict(1.0)
         window = state.memory

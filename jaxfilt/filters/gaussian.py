@@ -130,6 +130,10 @@ class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
             )
         return GaussianState(mean, symmetric(covariance), jnp.zeros((), mean.dtype))
 
+    def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
+        """How the filter approximates a function of an uncertain state."""
+        return linearise(function, belief)
+
     def status(self, state: GaussianState) -> Int[Array, ""]:
         valid = jnp.all(jnp.isfinite(state.mean)) & is_covariance(state.covariance)
         return first_failure((~valid | (state.lost_precision > 0), Status.NUMERICAL_FAILURE))

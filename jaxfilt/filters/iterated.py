@@ -77,13 +77,17 @@ def _evaluate(
 
 
 def _one_pass(
-    model: ParametricModel, frames: Array, inputs: Any, least_noise: Any, search: Search
+    model: ParametricModel,
+    frames: Array,
+    inputs: Any,
+    least_noise: Any,
+    precision: Float[Array, "p p"],
+    search: Search,
 ) -> Search:
     point, spare = _evaluate(model, frames, inputs, search.trial, least_noise)
     old = search.best._replace(curvature=symmetric(search.best.curvature))
-    precision = factorise(model.prior().covariance).inverse()
 
-    # Levenberg-Marquardt in the prior's metric. `stiffness` is the damping that halves the step.
+    # Levenberg-Marquardt in a prior's metric. `stiffness` is the damping that halves the step.
     taken = search.trial - old.parameters
     bend = matmul(taken, old.curvature, taken)
     promised = -matmul(old.gradient, taken) - bend / 2
@@ -121,12 +125,17 @@ def continue_search(
     search: Search,
     passes: Int[ArrayLike, ""],
     least_noise: float | None,
+    reach: Float[Array, "p p"],
 ) -> Search:
-    """Up to `passes` more passes. With `least_noise`, R's scale is estimated, down to that."""
+    """Up to `passes` more passes. With `least_noise`, R's scale is estimated, down to that.
+
+    Steps are measured against the covariance `reach`: the prior's, or a wider one.
+    """
+    precision = factorise(reach).inverse()
     limit = search.passes + passes
     return lax.while_loop(
         lambda search: (search.status == Status.NOT_CONVERGED) & (search.passes < limit),
-        lambda search: _one_pass(model, frames, inputs, least_noise, search),
+        lambda search: _one_pass(model, frames, inputs, least_noise, precision, search),
         search,
     )
 
@@ -183,4 +192,5 @@ def run_iterated(
         )
     )
     least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
-    return conclude(continue_search(model, frames, inputs, search, max_passes, least_noise))
+    reach = jnp.asarray(model.prior().covariance)
+    return conclude(continue_search(model, frames, inputs, search, max_passes, least_noise, reach))

@@ -66,6 +66,9 @@ class UnscentedKalmanFilter(GaussianFilter):
         slope = factors.backward(odd * inverse_roots[:, None]).T
         return Linearisation(centre + shift, slope, remainder), matmul(odd.T, odd)
 
+    def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
+        return self._transform(function, belief)[0]
+
     def step(
         self, model: StateSpaceModel, state: GaussianState, observation: Observation
     ) -> tuple[GaussianState, StepInfo]:

@@ -1,1 +1,1 @@
-"""Reads and writes the command line's files. Not public."""
+"""Reads and writes files. Only what `jaxfilt` itself exports is public."""

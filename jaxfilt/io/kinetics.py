@@ -13,6 +13,7 @@ from jaxfilt.io import timing
 from jaxfilt.io.blame import reading
 from jaxfilt.io.images import Space, is_image, read_image, write_image
 from jaxfilt.io.tables import numbers_in, read_columns, write_table
+from jaxfilt.io.tuned import save_tuned
 from jaxfilt.kinetics import Frames, InputFunction, KineticFit
 
 _INPUT_KEYS = ("time", "plasma", "blood")
@@ -113,6 +114,8 @@ def read_input_function(path: Path) -> InputFunction:
 
 
 def write_fit(folder: Path, fit: KineticFit, curves: CurveFile) -> None:
+    if fit.tuned:
+        save_tuned(folder / "tuned.json", fit.tuned)
     results: dict[str, np.ndarray] = {"status": fit.status}
     for name in fit.values:
         results |= {name: fit.values[name], f"{name}_sd": fit.sd[name]}

@@ -1,12 +1,15 @@
 """How a compartment model is described."""
 
 import abc
+import math
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
+
+from jaxfilt.errors import InputError
 
 Values = SimpleNamespace
 """A model's parameters by name, as in `p.k2`."""
@@ -29,14 +32,25 @@ class Parameter:
     fraction: bool = False
     scales_curve: bool = False
 
+    def __post_init__(self) -> None:
+        if self.typical is not None and not 0 < self.typical < (1 if self.fraction else math.inf):
+            limits = "between 0 and 1" if self.fraction else "positive"
+            raise InputError(f"The typical {self.name} must be {limits}, not {self.typical}.")
+
 
 class CompartmentModel(eqx.Module):
-    """Linear exchange between compartments: dx/dt = rates @ x + uptake * plasma(t)."""
+    """Linear exchange between compartments: dx/dt = rates @ x + uptake * plasma(t).
+
+    Attributes:
+        parameters: What is fitted. The methods get their values by name, as in `p.k2`.
+        derived_units: The units of what `derived` returns.
+        seconds_per_time_unit: 60 for rates in 1/min.
+        needs_input: If False, `uptake` is the content of the compartments at time zero.
+    """
 
     parameters: ClassVar[tuple[Parameter, ...]]
     derived_units: ClassVar[dict[str, str]] = {}
     seconds_per_time_unit: ClassVar[float] = 60.0
-    # Without an input, `uptake` is the content of the compartments at time zero.
     needs_input: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -51,7 +65,7 @@ class CompartmentModel(eqx.Module):
     def observe(
         self, p: Values, x: Float[Array, " n"], plasma: Float[Array, ""], blood: Float[Array, ""]
     ) -> Float[Array, ""]:
-        """What the scanner measures."""
+        """What the scanner measures. It may be nonlinear."""
 
     def derived(self, p: Values) -> dict[str, Float[Array, ""]]:
         """Further quantities to report, with their uncertainty."""

@@ -28,6 +28,14 @@ def to_values(dynamics: Dynamics, coordinates: Float[Any, "*batch p"]) -> Float[
     return xp.stack(values, axis=-1)
 
 
+def to_coordinates(
+    dynamics: Dynamics, values: Float[np.ndarray, "*batch p"]
+) -> Float[np.ndarray, "*batch p"]:
+    """The inverse of `to_values`, for a fit without a delay."""
+    fraction = np.array([parameter.fraction for parameter in dynamics.model.parameters])
+    return np.log(values) - np.log1p(-np.minimum(values * fraction, 1 - 1e-7))
+
+
 class WeakPrior(NamedTuple):
     """Independent Gaussians on the coordinates."""
 

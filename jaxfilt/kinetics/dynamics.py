@@ -30,6 +30,10 @@ class Dynamics(eqx.Module):
         own = tuple(parameter.name for parameter in self.model.parameters)
         return (*own, "delay") if self.schedule.max_delay else own
 
+    @property
+    def brevity(self) -> Float[Any, " frames"]:
+        return self.schedule.steps.brevity[self.schedule.step_of_frame]
+
     def named(self, values: Float[Array, " p"]) -> Values:
         return Values(**dict(zip(self.names, values, strict=True)))
 

@@ -8,16 +8,21 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from jaxfilt.core.blocks import block_size
 from jaxfilt.core.status import Status
+from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
+from jaxfilt.kinetics.catalogue import ModelChoice, find_model, model_name, reported_units
+from jaxfilt.kinetics.coordinates import weak_prior
 from jaxfilt.kinetics.curves import Curves
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.models import model_named
+from jaxfilt.kinetics.methods import Method
 from jaxfilt.kinetics.one_pass import FILTERS
 from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 from jaxfilt.kinetics.simulation import model_curves
+from jaxfilt.kinetics.solver import Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
 from jaxfilt.kinetics.study import Progress, Study
 
@@ -34,6 +39,7 @@ class KineticFit:
         units: Their units.
         status: A `Status` for each voxel; 0 is good.
         settings: What was used, including what was learned from the data.
+        tuned: With `tune`, what was learned, to save or to use for another study.
     """
 
     values: dict[str, Float[np.ndarray, "*voxels"]]
@@ -41,6 +47,7 @@ class KineticFit:
     units: dict[str, str]
     status: Int[np.ndarray, "*voxels"]
     settings: dict[str, Any]
+    tuned: Tuned | None
     _dynamics: Dynamics = field(repr=False)
 
     def fitted_curves(self, index: Any = ...) -> Float[np.ndarray, "*chosen frames"]:
@@ -73,7 +80,7 @@ def _check_settings(
         raise InputError(f"starts must be 1 to {MOST_STARTS}, and applies to the iterated method.")
 
 
-def _check_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
+def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
     if isinstance(curves, np.ma.MaskedArray):
         curves = np.ma.filled(curves.astype(np.promote_types(curves.dtype, np.float32)), np.nan)
     data = np.asarray(curves)
@@ -114,6 +121,8 @@ def _check_coverage(input: InputFunction, frames: Frames) -> None:
 
 
 def _warn_about(result: KineticFit, max_delay: float) -> None:
+    if result.tuned and result.tuned.stop != Stop.FINISHED:
+        warn(f"Tuning stopped early. {result.tuned.stop.message}")
     good = result.status == Status.OK
     if not good.any():
         warn("No curve could be fitted. The status of each gives the reason.")
@@ -125,7 +134,7 @@ def _warn_about(result: KineticFit, max_delay: float) -> None:
 
 def fit(
     curves: ArrayLike,
-    model: str,
+    model: ModelChoice,
     frames: Frames | ArrayLike,
     input: InputFunction | None = None,
     *,
@@ -135,13 +144,14 @@ def fit(
     fit_delay: bool = False,
     max_delay: float = 60.0,
     starts: int | None = None,
+    tune: bool | Tuned = False,
     progress: Progress | None = None,
 ) -> KineticFit:
     """Fit a compartment model to every curve.
 
     Args:
         curves: Any shape, with time last. NaN marks a missing frame.
-        model: `icg`, `1tcm`, `2tcm` or `2tcm-irreversible`.
+        model: A name such as `2tcm`, your own `CompartmentModel`, or its `package.module:Name`.
         frames: The timing, or just the sample times in seconds.
         input: The arterial input function.
         mask: Nonzero where curves are to be fitted.
@@ -150,18 +160,20 @@ def fit(
         fit_delay: Also fit how many seconds each curve lags the input.
         max_delay: The delay stays within this many seconds of zero.
         starts: Start values to try for each curve, 1 to 8. By default a pilot fit decides.
+        tune: Learn the noise and a population prior from the study (with `paper`: Q, Z and R).
+            Or the `tuned` of another fit, to use that.
         progress: Called with the number of curves done and their total.
 
     Raises:
         InputError: The arguments do not fit together. A bad curve only gets a status.
     """
     method = method or ("ukf" if paper else "iterated")
+    compartments, model = find_model(model, input is not None), model_name(model)
     _check_settings(
         model, input is not None, method, paper, max_delay if fit_delay else None, starts
     )
-    compartments = model_named(model, input is not None)
     frames = frames if isinstance(frames, Frames) else Frames(frames)
-    data = _check_curves(curves, frames)
+    data = as_curves(curves, frames)
     inside = _check_mask(mask, data.shape[:-1])
     least = len(compartments.parameters) + fit_delay + 1
     if (used := np.count_nonzero(frames.weight)) < least:
@@ -173,17 +185,27 @@ def fit(
     max_delay = max_delay if fit_delay else 0.0
     dynamics = Dynamics(compartments, make_schedule(frames, input, max_delay))
 
-    units = {parameter.name: parameter.unit for parameter in compartments.parameters}
-    units |= ({"delay": "s"} if fit_delay else {}) | compartments.derived_units
+    units = reported_units(compartments, fit_delay)
     source = Curves(data, frames.weight > 0, least)
     quantities = np.full((2, len(units), inside.size), np.nan, float_type())
+    settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
+    settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
+    progress, tuned = progress or (lambda done, total: None), None
     with threadpool_limits(1):  # the voxels are already spread over threads
-        study = Study(source, dynamics, frames, source.flatten(inside))
-        study.run(method, paper, starts, quantities, progress or (lambda done, total: None))
+        prior, block = weak_prior(dynamics, frames), block_size(int(inside.sum()) * MOST_STARTS)
+        chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
+        study = Study(source, dynamics, frames, prior, source.flatten(inside))
+        if len(study.usable):
+            progress(0, len(study.usable))
+            plan = chosen.plan(
+                study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)
+            )
+            study.run(plan.fit_voxels, plan.at_once, quantities, progress)
+            settings, tuned = settings | plan.settings, plan.tuned
 
     values, sd = (dict(zip(units, map(source.unflatten, rows), strict=True)) for rows in quantities)
-    settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
-    settings |= {"max_delay": max_delay, "precision": float_type().name} | study.settings
-    result = KineticFit(values, sd, units, source.unflatten(study.status), settings, dynamics)
+    result = KineticFit(
+        values, sd, units, source.unflatten(study.status), settings, tuned, dynamics
+    )
     _warn_about(result, max_delay)
     return result

@@ -1,4 +1,4 @@
-"""The built-in compartment models.
+"""The compartment models of fluorescence and PET.
 
 Their compartments hold the response to a unit uptake, and K1 or C0 multiplies the sum. That is
 the same model, with one parameter less to differentiate at each step.
@@ -9,7 +9,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.errors import InputError
 from jaxfilt.kinetics.compartments import CompartmentModel, Parameter, Values
 
 _ICG_RATES = tuple(Parameter(name, "1/s") for name in ("Kep", "Kpe", "Kp"))
@@ -81,20 +80,3 @@ class TwoTissueIrreversible(_PetModel):
 
     def derived(self, p: Values) -> dict[str, Float[Array, ""]]:
         return {"Ki": p.K1 * p.k3 / (p.k2 + p.k3)}
-
-
-MODELS: dict[str, type[CompartmentModel]] = {
-    "icg": Icg,
-    "1tcm": OneTissue,
-    "2tcm": TwoTissue,
-    "2tcm-irreversible": TwoTissueIrreversible,
-}
-
-
-def model_named(name: str, has_input: bool) -> CompartmentModel:
-    if name not in MODELS:
-        raise InputError(f"There is no model {name!r}. Choose from {', '.join(MODELS)}.")
-    model = IcgWithInput() if name == "icg" and has_input else MODELS[name]()
-    if model.needs_input and not has_input:
-        raise InputError(f"The model {name} needs an input function (--input).")
-    return model

@@ -6,7 +6,7 @@ The shape of the dependence is shared by a study. Each voxel finds its own level
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 # Name, power of the signal, and whether the term falls with the frame's duration.
 TERMS = (
@@ -22,6 +22,15 @@ _BY_DURATION = np.array([by_duration for _, _, by_duration in TERMS])
 _LEAST_SIGNAL = 1e-3
 # The fall in deviance that a term must bring: chance gives it once in several thousand studies.
 _SIGNIFICANCE = 12.0
+
+
+def least_level(dtype: Any) -> float:
+    """Noise-free curves are fitted down to the rounding of the model, and no further."""
+    return (100 * float(np.finfo(dtype).eps)) ** 2
+
+
+def possible_terms(brevity: Float[np.ndarray, " frames"]) -> Bool[np.ndarray, " terms"]:
+    return ~_BY_DURATION | (np.ptp(brevity) > 0.01)
 
 
 def variance(coefficients: Any, signal: Any, brevity: Any | None) -> Any:
@@ -108,7 +117,7 @@ def estimate_shape(
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return found.fun + offset, chosen, found.x
 
-    unused = set(np.flatnonzero(~_BY_DURATION | (np.ptp(brevity) > 0.01)).tolist())
+    unused = set(np.flatnonzero(possible_terms(brevity)).tolist())
     chosen: list[int] = []
     deviance, log_shares = np.inf, np.zeros(0)
     while unused:

@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxfilt.core.blocks import map_blocks
 from jaxfilt.core.driver import Observation, StepInfo, scan_frames
@@ -19,7 +19,7 @@ from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.pilot import Pilot
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted, Solver, checked
-from jaxfilt.kinetics.voxel import Voxel, VoxelModel, reported
+from jaxfilt.kinetics.voxel import Assumptions, Voxel, VoxelModel, reported
 
 FILTERS: dict[str, GaussianFilter] = {
     "aekf1": ExtendedKalmanFilter(order=1, window=7),
@@ -28,7 +28,7 @@ FILTERS: dict[str, GaussianFilter] = {
 }
 
 
-class _RoundedUp(GaussianFilter):
+class RoundedUp(GaussianFilter):
     """The compartments follow from the rates, so the joint covariance is singular.
 
     Rounding would take it below zero, where forgetting makes it grow. This errs upward instead.
@@ -48,13 +48,13 @@ class _RoundedUp(GaussianFilter):
 
 
 def _filter_voxel(
-    filter: GaussianFilter, dynamics: Dynamics, spread: Array, voxel: Voxel
+    filter: GaussianFilter, dynamics: Dynamics, assumptions: Assumptions, voxel: Voxel
 ) -> Fitted:
-    model = Augmented(VoxelModel(dynamics, spread, voxel))
+    model = Augmented(VoxelModel(dynamics, assumptions, voxel))
     run = scan_frames(
         filter, model, dynamics.schedule.on_steps(voxel.curve), dynamics.schedule.steps
     )
-    count = len(spread)
+    count = len(voxel.centre)
     estimate = Gaussian(run.state.mean[:count], run.state.covariance[:count, :count])
     return checked(reported(dynamics, estimate), run.status)
 
@@ -66,7 +66,7 @@ def filter_once(
     dtype = float_type()
     relative = (pilot.noise.reference / batch.peaks.astype(np.float64)) ** 2
     noise = pilot.noise.unnormalised(batch.peaks) * (pilot.variance * relative)[:, None]
-    voxels = Voxel(batch.curves, batch.peaks, start.astype(dtype), noise.astype(dtype))
-    spread = (np.minimum(solver.prior.spread, 2) / 4).astype(dtype)
-    kernel = eqx.Partial(_filter_voxel, _RoundedUp(FILTERS[method]), solver.dynamics, spread)
+    voxels = Voxel(batch.curves, batch.peaks, solver.centres(start), noise.astype(dtype))
+    assumptions = solver.assumptions(np.minimum(solver.prior.spread, 2) / 4)
+    kernel = eqx.Partial(_filter_voxel, RoundedUp(FILTERS[method]), solver.dynamics, assumptions)
     return map_blocks(kernel, solver.block, voxels)

@@ -51,10 +51,11 @@ def _starts_needed(costs: Float[np.ndarray, "voxels starts"]) -> int:
 
 
 def run_pilot(solver: Solver, library: Library, sample: Loaded) -> Pilot:
-    """Alternate between fitting the sample and reading the noise from its residuals."""
+    """Alternate between fitting the sample and reading the noise from its residuals, if unknown."""
     starts = library.match(sample.curves, sample.peaks, MOST_STARTS).starts
-    noise = constant_noise(float(np.median(sample.peaks)))
-    for tries in (2, 2, MOST_STARTS):
+    known = solver.population
+    noise = known.noise if known else constant_noise(float(np.median(sample.peaks)))
+    for tries in (MOST_STARTS,) if known else (2, 2, MOST_STARTS):
         voxels = solver.voxels(sample.curves, sample.peaks, starts[:, 0], noise)
         solved, costs = solver.solve_from_each(voxels, starts[:, :tries])
         good = solved.fitted.status == Status.OK

@@ -39,6 +39,7 @@ class Step(NamedTuple):
     moves: Any  # 0 for a sample at the very start, which takes no time
     keep: Any  # 0 where a frame's running mean starts afresh
     share: Any  # of that mean
+    duration: Any  # as a share of the whole study
     inverse_weight: Any
     brevity: Any  # the typical frame duration over this frame's
     supply: Supply | None
@@ -153,6 +154,7 @@ def make_schedule(frames: Frames, input: InputFunction | None, max_delay: float 
         moves=moves,
         keep=(grid.start > first[frame]) * 1.0,
         share=inside * spans / np.maximum(last - first, 1)[frame],
+        duration=spans / max(int(spans.sum()), 1),
         inverse_weight=1 / weights[frame],
         brevity=np.median(durations) / durations[frame],
         supply=supply,

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from jaxfilt.core.blocks import map_blocks
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
+from jaxfilt.kinetics.catalogue import ModelChoice, find_model, model_name, reported_units
 from jaxfilt.kinetics.dynamics import Dynamics, model_curve
-from jaxfilt.kinetics.models import model_named
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 
 _BLOCK = 1024  # one size for start values, noise estimation and reports: one compilation
@@ -28,7 +28,7 @@ def model_curves(
 
 
 def simulate(
-    model: str,
+    model: ModelChoice,
     parameters: Mapping[str, ArrayLike],
     frames: Frames | ArrayLike,
     input: InputFunction | None = None,
@@ -36,16 +36,18 @@ def simulate(
     """Noise-free curves of a model.
 
     Args:
-        model: `icg`, `1tcm`, `2tcm` or `2tcm-irreversible`.
+        model: As for `fit`.
         parameters: Numbers or arrays by name, broadcast together; `delay` is optional.
         frames: The timing, or just the sample times in seconds.
         input: The arterial input function.
     """
-    compartments = model_named(model, input is not None)
+    compartments = find_model(model, input is not None)
     names = [parameter.name for parameter in compartments.parameters]
-    allowed = {*names, *compartments.derived_units, *(["delay"] if input else [])}
+    allowed = set(reported_units(compartments, input is not None))
     if not set(names) <= set(parameters) <= allowed:
-        raise InputError(f"{model} takes {', '.join(names)}, but got {', '.join(parameters)}.")
+        raise InputError(
+            f"{model_name(model)} takes {', '.join(names)}, but got {', '.join(parameters)}."
+        )
     delays = np.abs(np.asarray(parameters.get("delay", 0.0), float))
     longest = delays.max(initial=0, where=np.isfinite(delays))
     frames = frames if isinstance(frames, Frames) else Frames(frames)

@@ -14,9 +14,10 @@ from jaxfilt.filters.iterated import MAX_PASSES, Search, begin_search, conclude,
 from jaxfilt.kinetics.coordinates import WeakPrior
 from jaxfilt.kinetics.curves import row_major
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.noise import NoiseShape, constant_noise
+from jaxfilt.kinetics.noise import NoiseShape, constant_noise, least_level
+from jaxfilt.kinetics.population import Population, shared_coordinates
 from jaxfilt.kinetics.schedule import float_type
-from jaxfilt.kinetics.voxel import Voxel, VoxelModel, reported
+from jaxfilt.kinetics.voxel import Assumptions, Voxel, VoxelModel, reported
 
 _FIRST_ROUND = 5  # passes
 
@@ -46,13 +47,17 @@ def _summarise(dynamics: Dynamics, search: Search) -> Fitted:
 
 
 def _some_passes(
-    dynamics: Dynamics, spread: Array, passes: Array, voxel: Voxel, search: Search
+    dynamics: Dynamics,
+    assumptions: Assumptions,
+    weak_variances: Array,
+    passes: Array,
+    voxel: Voxel,
+    search: Search,
 ) -> Search:
-    # Noise-free curves are fitted down to the rounding of the model, and no further.
-    least_noise = (100 * float(jnp.finfo(voxel.curve.dtype).eps)) ** 2
-    model, schedule = VoxelModel(dynamics, spread, voxel), dynamics.schedule
-    frames = schedule.on_steps(voxel.curve)
-    return continue_search(model, frames, schedule.steps, search, passes, least_noise)
+    model, schedule = VoxelModel(dynamics, assumptions, voxel), dynamics.schedule
+    frames, least = schedule.on_steps(voxel.curve), least_level(voxel.curve.dtype)
+    reach = jnp.diag(weak_variances)
+    return continue_search(model, frames, schedule.steps, search, passes, least, reach)
 
 
 class Solver(NamedTuple):
@@ -61,16 +66,34 @@ class Solver(NamedTuple):
     dynamics: Dynamics
     prior: WeakPrior
     block: int
+    population: Population | None = None  # replaces the weak prior on the coordinates it covers
+
+    def centres(self, own: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
+        centres = own.astype(float_type())
+        if self.population:
+            centres[:, shared_coordinates(self.dynamics)] = self.population.mean
+        return centres
+
+    def assumptions(self, spread: Float[np.ndarray, " p"]) -> Assumptions:
+        covariance, process = np.diag(spread**2).astype(float_type()), None
+        if self.population:
+            shared = shared_coordinates(self.dynamics)
+            covariance[np.ix_(shared, shared)] = self.population.covariance
+            if self.population.process_noise:
+                process = np.array(self.population.process_noise, float_type())
+        return Assumptions(covariance, process)
 
     def voxels(
         self, curves: np.ndarray, peaks: np.ndarray, start: np.ndarray, noise: NoiseShape
     ) -> Voxel:
-        arrays = (row_major(curves), peaks, self.prior.centred_on(start), noise.for_peaks(peaks))
+        centres = self.centres(self.prior.centred_on(start))
+        arrays = (row_major(curves), peaks, centres, noise.for_peaks(peaks))
         return Voxel(*(np.ascontiguousarray(array, float_type()) for array in arrays))
 
     def _round(self, voxels: Voxel, search: Search, passes: int) -> Search:
-        spread = self.prior.spread.astype(float_type())
-        kernel = eqx.Partial(_some_passes, self.dynamics, spread, np.array(passes, np.int32))
+        weak = (self.prior.spread**2).astype(float_type())
+        shared = (self.assumptions(self.prior.spread), weak, np.array(passes, np.int32))
+        kernel = eqx.Partial(_some_passes, self.dynamics, *shared)
         finished = take(search, slice(1))._replace(status=0 * search.status[:1])
         return map_blocks(
             kernel, self.block, voxels, search, filler=(take(voxels, slice(1)), finished)

@@ -81,14 +81,17 @@ class Library:
             energy[gappy] = np.square(known) @ weights
             spare[gappy] -= np.sum(~measured, axis=1)
 
-        rows = np.arange(len(curves))[:, None]
+        rows, overlaps = np.arange(len(curves))[:, None], scores
+        if not self._prior.scales_curve.any():  # no start can be rescaled, so size counts too
+            sizes = self._norms / peaks[:, None] * (1 if norms is None else norms)
+            scores = sizes * (2 * overlaps - sizes)
         if count == 1:
             best = scores.argmax(axis=1)[:, None]
         else:
             best = scores.reshape(len(curves), MOST_STARTS, -1).argmax(axis=2)
             best += np.arange(MOST_STARTS) * (scores.shape[1] // MOST_STARTS)
             best = best[rows, np.argsort(-scores[rows, best], axis=1, kind="stable")[:, :count]]
-        overlap = np.maximum(scores[rows, best], 1e-6)
+        overlap = np.maximum(overlaps[rows, best], 1e-6)
         factor = overlap if norms is None else overlap / norms[rows, best]
         log_factor = np.log(factor) + np.log(peaks)[:, None] - np.log(self._norms[best])
         explained = overlap[:, 0] ** 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import diagonal, matmul
+from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
 from jaxfilt.core.tangents import push_forward
 from jaxfilt.kinetics.compartments import Values
@@ -27,11 +27,18 @@ class Voxel(NamedTuple):
     noise: Float[Any, " terms"]
 
 
+class Assumptions(NamedTuple):
+    """What all voxels share."""
+
+    covariance: Float[Any, "p p"]  # of the prior
+    process_noise: Float[Any, ""] | None = None  # as in `Population`
+
+
 class VoxelModel(ParametricModel):
     """The parameters are the coordinates of `coordinates.py`."""
 
     dynamics: Dynamics
-    spread: Float[Array, " p"]
+    assumptions: Assumptions
     voxel: Voxel
     expansion: Any = None  # (coordinates, ladder with its slopes) once `near` has been called
 
@@ -39,7 +46,7 @@ class VoxelModel(ParametricModel):
         return self.dynamics.named(to_values(self.dynamics, parameters))
 
     def prior(self) -> Gaussian:
-        return Gaussian(self.voxel.centre, jnp.diag(self.spread**2))
+        return Gaussian(self.voxel.centre, symmetric(self.assumptions.covariance))
 
     def initial(self, parameters: Float[Array, " p"]) -> Gaussian:
         state = self.dynamics.initial(self._named(parameters))
@@ -76,6 +83,22 @@ class VoxelModel(ParametricModel):
     ) -> Float[Array, " 1"]:
         seen = self.dynamics.observe(self._named(parameters), state, inputs)
         return seen[None] * (1 / self.voxel.peak)
+
+    def unit_process_noise(self, step: Step) -> Float[Array, " n"]:
+        """Variances of the state that add up to one over the study, as the curve sees them."""
+        p = self._named(self.voxel.centre)
+        empty = jnp.zeros_like(self.dynamics.system(p).uptake)
+        slopes = jax.jacfwd(lambda x: self.dynamics.model.observe(p, x, empty[0], empty[0]))(empty)
+        steepest = jnp.max(jnp.abs(slopes))
+        size = jnp.where(steepest > 0, self.voxel.peak / steepest, 0)
+        variances = empty + size * size * step.duration
+        return jnp.pad(variances, (0, int(self.dynamics.schedule.averaged)))
+
+    def process_noise(self, inputs: Step) -> Float[Array, "n n"]:
+        if self.assumptions.process_noise is None:
+            return super().process_noise(inputs)
+        size = self.assumptions.process_noise * jnp.sum(self.voxel.noise)
+        return jnp.diag(size * self.unit_process_noise(inputs))
 
     def observation_noise(self, expected: Float[Array, " 1"], inputs: Step) -> Float[Array, "1 1"]:
         brevity = inputs.brevity if self.dynamics.schedule.averaged else None

@@ -91,3 +91,15 @@ def draw_plots(plots: Sequence[Plot], seconds: np.ndarray, used: np.ndarray) -> 
         axes.spines[["top", "right"]].set_visible(False)
         _title(axes, title)
     return _png(figure)
+
+
+def draw_loss(history: Float[np.ndarray, " steps"]) -> bytes:
+    figure, [cell] = _grid(1, 1, 2.6)
+    axes = cell(0.08, 0.19, 0.6, 0.76)
+    axes.plot(history, color="#d1491f", linewidth=1.3)
+    axes.set_xlabel("step", fontsize=9)
+    axes.set_ylabel("loss", fontsize=9)
+    axes.ticklabel_format(useOffset=False)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+    return _png(figure)

@@ -1,11 +1,14 @@
 """The sections of a kinetic fit's report."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Real
 
 from jaxfilt.core.status import Status
+from jaxfilt.core.tuning import Tuned
 from jaxfilt.kinetics import Frames, KineticFit
-from jaxfilt.report.figures import Map, Plot, draw_maps, draw_plots
+from jaxfilt.report.figures import Map, Plot, draw_loss, draw_maps, draw_plots
 from jaxfilt.report.page import Section
 
 _MOST_PLOTS = 12
@@ -107,6 +110,23 @@ def _curves(fit: KineticFit, data: np.ndarray, frames: Frames, names: list[str] 
     return Section("Fitted curves", text, draw_plots(plots, frames.middle, frames.weight > 0))
 
 
+def _tuning(tuned: Tuned, settings: dict[str, Any]) -> Section:
+    text = "The loss is the negative log marginal likelihood of a curve, on average. "
+    text += tuned.stop.message
+    rows = [[name, f"{float(x):.3g}"] for name, x in tuned.values.items() if not x.ndim]
+    table = [["Learned", "Value"], *rows]
+    if "population" in settings:
+        text += (
+            " It jumps where the sample was fitted again. The population prior pulls noisy voxels "
+            "toward the typical ones, and so lowers the contrast of small, unusual lesions."
+        )
+        table += [
+            [f"{name}: median (95% of the prior)", "{:.3g} ({:.3g} to {:.3g})".format(*values)]
+            for name, values in settings["population"].items()
+        ]
+    return Section("Tuning", text, draw_loss(tuned.history), table)
+
+
 def fit_sections(
     fit: KineticFit,
     data: Real[np.ndarray, "*voxels frames"],
@@ -121,4 +141,5 @@ def fit_sections(
     elif np.any(fit.status == Status.OK):
         voxel_mm = np.ones(3) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
         sections += [_summary(fit), _maps(fit, voxel_mm)]
-    return [*sections, _curves(fit, data, frames, names)]
+    sections.append(_curves(fit, data, frames, names))
+    return [*sections, _tuning(fit.tuned, fit.settings)] if fit.tuned else sections

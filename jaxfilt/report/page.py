@@ -22,7 +22,7 @@ def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]
     for name, value in settings.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}: ")
-        elif value is not None:
+        elif value is not None and not isinstance(value, list):
             text = f"{value:.4g}" if isinstance(value, float) else str(value)
             yield [(prefix + name).replace("_", " "), text]
 

@@ -145,3 +145,14 @@ def test_the_demo_runs_in_a_process_of_its_own(tmp_path):
     for x, expected in ((-8, 0.004), (0, 0.001)):
         voxel = nibabel.affines.apply_affine(np.linalg.inv(kep.affine), [x, 0, 0])
         assert_allclose(kep.get_fdata()[tuple(voxel.round().astype(int))], expected, rtol=0.02)
+
+
+def test_tuned_settings_are_written_and_used_again(jaxfilt, files):
+    assert jaxfilt(*FIT, "--tune", "--out", "a") == (0, "")
+    assert b'<img alt="Tuning"' in contents("a")["report.html"]
+    assert jaxfilt(*FIT, "--tuned", "a/tuned.json", "--out", "b") == (0, "")
+    first, second = (nibabel.load(f"{out}/Kpe.nii.gz").get_fdata() for out in "ab")
+    assert_allclose(first.ravel(), TRUTH[:, 1], rtol=0.01)
+    assert_allclose(second, first, rtol=1e-4)
+    status, error = jaxfilt(*FIT, "--tuned", "a/run.json")
+    assert status == 2 and "run.json: These are not tuned settings" in error

@@ -2,6 +2,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 
 def rows(path):
@@ -20,3 +21,40 @@ def test_pbr28_matches_the_published_volumes_of_distribution(data, jaxfilt):
     for published in rows(data / "pbr28/published_vt.csv"):
         mean = np.mean([float(row["VT"]) for row in fits if row["curve"] == published["region"]])
         assert abs(mean / float(published["mean"]) - 1) < 0.1, published["region"]
+
+
+# OSIPI's absolute and relative tolerances.
+TOLERANCES = {
+    "Ktrans": (0.005, 0.1),
+    "PS": (0.005, 0.1),
+    "ve": (0.05, 0),
+    "vp": (0.025, 0),
+    "Fp": (5, 0.1),
+    "delay": (1, 0),
+}
+
+
+@pytest.mark.parametrize(
+    ("model", "count"), [("tofts", 15), ("etofts", 10), ("patlak", 10), ("2cum", 28), ("2cxm", 24)]
+)
+def test_every_osipi_curve_is_within_tolerance(data, jaxfilt, model, count):
+    checked = 0
+    for curves in sorted(data.glob(f"osipi/{model}_*_curves.csv")):
+        supply, truth = (
+            curves.with_name(curves.name.replace("curves", x)) for x in ("input", "truth")
+        )
+        options = ["--model", model, "--input", supply, "--out", curves.stem]
+        assert (
+            jaxfilt("kinetics", curves, *options, *["--fit-delay"] * ("delay5" in curves.name))[0]
+            == 0
+        )
+        fits = {row["curve"]: row for row in rows(f"{curves.stem}/parameters.csv")}
+        for expected in rows(truth):
+            found = fits[expected.pop("curve")]
+            for name, value in expected.items():
+                estimate = float(found.get(name, 0) if name == "delay" else found[name])
+                absolute, relative = TOLERANCES[name]
+                allowed = absolute + relative * float(value)
+                assert abs(estimate - float(value)) <= allowed, (curves.name, found["curve"], name)
+            checked += 1
+    assert checked == count

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -141,7 +142,12 @@ def unroll_scan(
             return computed[: len(state)], computed[len(state) :]
 
         last, all = lax.scan(
-            run_step, first, sequences, length, params["reverse"], params["unroll"]
+            jax.checkpoint(run_step, prevent_cse=False),
+            first,
+            sequences,
+            length,
+            params["reverse"],
+            params["unroll"],
         )
         return last + all
 
