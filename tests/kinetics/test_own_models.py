@@ -16,7 +16,7 @@ KTRANS, PS, FLOW, VE, VP = 0.2, 0.1, 0.4, 0.3, 0.06
 SYSTEMS = {
     "tofts": ({"Ktrans": KTRANS, "ve": VE}, (-KTRANS / VE, KTRANS / VE, VE, 0)),
     "etofts": ({"Ktrans": KTRANS, "ve": VE, "vp": VP}, (-KTRANS / VE, KTRANS / VE, VE, VP)),
-    "patlak": ({"PS": PS, "vp": VP}, (0, PS, 1, VP)),
+    "patlak": ({"PS": PS, "vp": VP}, (0.0, PS, 1.0, VP)),
     "2cum": (
         {"PS": PS, "vp": VP, "Fp": 100 * FLOW},
         ([[-(FLOW + PS) / VP, 0], [PS, 0]], [[FLOW / VP], [0]], [VP, 1], 0),
