@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -32,7 +31,7 @@ def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
         # Traced values cannot leave JAX, and are found out when the first block is collected.
         with contextlib.suppress(jax.errors.TracerArrayConversionError):
             results = map_blocks(function, block, *jax.tree.map(np.asarray, voxels))
-            return jax.tree.map(jnp.asarray, results)
+            return jax.device_put(results, may_alias=True)
     return map_tiles(function, *voxels)
 
 

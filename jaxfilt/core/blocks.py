@@ -1,5 +1,6 @@
 """Feeds host arrays of any length through one compiled shape."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,6 +36,13 @@ def put(voxels: T, index: Any, values: T) -> None:
         leaf[index] = new
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def map_blocks(function: Callable[..., Any], block: int, *voxels: Any, filler: Any = None) -> Any:
     """`map_tiles` from NumPy to NumPy, `block` voxels at a time.
 
@@ -55,7 +63,7 @@ def map_blocks(function: Callable[..., Any], block: int, *voxels: Any, filler: A
 
     first, *rest = spans(count, block)
     running = deque([(first, launch(first))])
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), running[0][1])
+    results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), running[0][1])
     for part in rest:
         running.append((part, launch(part)))
         if len(running) > _BLOCKS_IN_FLIGHT:
