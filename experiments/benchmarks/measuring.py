@@ -12,11 +12,21 @@ from typing import Any, NamedTuple
 
 import jax
 
+import jaxfilt
+
 
 class Timing(NamedTuple):
     seconds: float  # the best of the repeats
     compile_seconds: float  # what the first call took beyond that
     result: Any
+
+
+def start_jax() -> None:
+    """With spare threads: on JAX 0.10, dynamax's batched LAPACK calls deadlock without them."""
+    jaxfilt.configure_cpu()
+    os.environ["PJRT_NPROC"] = str(2 * (os.cpu_count() or 1))
+    jax.devices()
+    del os.environ["PJRT_NPROC"]  # the commands that are timed run as they do for users
 
 
 def time_kernel(call: Callable[[], Any], repeats: int = 3) -> Timing:

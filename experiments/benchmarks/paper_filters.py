@@ -15,7 +15,13 @@ from jax.sharding import Mesh, PartitionSpec
 from scipy.linalg import expm
 
 import jaxfilt
-from experiments.benchmarks.measuring import print_machine, print_row, time_command, time_kernel
+from experiments.benchmarks.measuring import (
+    print_machine,
+    print_row,
+    start_jax,
+    time_command,
+    time_kernel,
+)
 from experiments.benchmarks.studies import ICG_STEP, icg_study
 from jaxfilt.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
 from jaxfilt.kinetics import TauModel
@@ -86,7 +92,7 @@ def _time_dynamax(unscented: bool, Z: float, curves: np.ndarray) -> dict[str, fl
 
 
 def main(voxels: int) -> None:
-    jaxfilt.configure_cpu()
+    start_jax()
     print_machine("dynamax")
     study = icg_study(voxels)
     curves = jax.numpy.asarray(study.curves)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfilt
-from experiments.benchmarks.measuring import print_machine, print_row, time_kernel
+from experiments.benchmarks.measuring import print_machine, print_row, start_jax, time_kernel
 from experiments.benchmarks.paper_filters import dynamax_run, on_all_devices, tau_model
 from experiments.benchmarks.studies import PET_FRAMES, PET_INPUT, icg_study, two_tissue_study
 from jaxfilt.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
@@ -133,7 +133,7 @@ def own_model() -> None:
 
 
 if __name__ == "__main__":
-    jaxfilt.configure_cpu()
+    start_jax()
     print_machine("dynamax")
     gradients(jnp.asarray(icg_study(VOXELS).curves))
     memory()

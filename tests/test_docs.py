@@ -1,0 +1,43 @@
+"""Runs the manual. Blocks marked `python` share one namespace for each page."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from jaxfilt.cli import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda x: x.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    namespace = {}
+    for language, text in blocks(page):
+        if language == "console":
+            for command in re.findall(r"^\$ jaxfilt (.*)", text.replace("\\\n", ""), re.M):
+                with pytest.raises(SystemExit) as stopped:
+                    run(shlex.split(command))
+                assert stopped.value.code == 0, command
+        elif saved := re.match(r"# (\w+\.py)\n", text):
+            Path(saved[1]).write_text(text, "utf-8")
+        else:
+            exec(compile(text, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
