@@ -28,14 +28,15 @@ def voxel_count(voxels: Any) -> int:
 def map_tiles(function: Callable[..., T], *voxels: Any) -> T:
     count = voxel_count(voxels)
     tile = min(tile_size(), count)
-    devices = jax.local_devices()[: -(-count // tile)]
+    rounds = -(-count // (tile * jax.local_device_count()))
+    devices = jax.local_devices()[: -(-count // (tile * rounds))]  # no more than shorten the run
     padding = -count % (tile * len(devices))
     shared, static = eqx.partition(function, eqx.is_array)
 
     def into_tiles(leaf: Array) -> Array:
         # Copies of a real voxel, as made-up ones could put NaN into a shared gradient.
-        filler = jnp.broadcast_to(leaf[-1:], (padding, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filler]).reshape(-1, tile, *leaf.shape[1:])
+        padded = leaf[jnp.minimum(jnp.arange(count + padding), count - 1)] if padding else leaf
+        return padded.reshape(-1, tile, *leaf.shape[1:])
 
     def on_device(shared: Any, tiles: Any) -> Any:
         def on_tile(lanes: Any) -> Any:

@@ -20,6 +20,7 @@ from jaxfilt.kinetics.solver import Solver
 LEARNED_FROM = 1024  # voxels
 _ROUNDS = 3
 _STEPS = 80
+_FAR, _NEAR = 0.2, 0.05  # learning rates, from a guess and from the round before
 _FIRST_PROCESS_NOISE = 0.3
 # Process noise makes every pass several times dearer, so it must bring more than chance would
 # (in log-likelihood, in all) and enough to matter (for each curve).
@@ -49,7 +50,7 @@ def _fit(solver: Solver, noise: NoiseShape, sample: Loaded, starts: np.ndarray) 
     return _Sample(series, Linearised(tangents, coordinates, voxels.centre, terms))
 
 
-def _improve(solver: Solver, old: Population, sample: _Sample, count: int) -> Learned:
+def _improve(solver: Solver, old: Population, sample: _Sample, count: int, rate: float) -> Learned:
     shared = shared_coordinates(solver.dynamics)
     weak, embed = solver.prior.spread**2, np.eye(len(shared))[:, shared]
     # As if one more curve had come from the weak prior: few curves cannot make a narrow one.
@@ -79,7 +80,7 @@ def _improve(solver: Solver, old: Population, sample: _Sample, count: int) -> Le
         targets=sample.voxels._replace(centre=centres),
         steps=_STEPS,
         batch_size=LEARNED_FROM,
-        optimizer=default_optimizer(_STEPS),
+        optimizer=default_optimizer(_STEPS, rate),
     )
     found = {name: value.astype(float) for name, value in tuned.values.items()}
     population = Population(
@@ -114,13 +115,13 @@ def learn(
                 sample = _fit(
                     solver._replace(population=population), population.noise, curves, starts
                 )
-            rounds.append(_improve(solver, population, sample, count))
+            rounds.append(_improve(solver, population, sample, count, _NEAR if refit else _FAR))
 
     for number in range(_ROUNDS):
         another_round(refit=number > 0)
     if rounds[-1].stop == Stop.FINISHED:
         start = rounds[-1].population._replace(process_noise=_FIRST_PROCESS_NOISE)
-        trial = _improve(solver, start, sample, count)
+        trial = _improve(solver, start, sample, count, _FAR)
         needed = max(_LEAST_GAIN / count, _LEAST_GAIN_FOR_EACH)
         if trial.stop == Stop.FINISHED and trial.history[-1] < rounds[-1].history[-1] - needed:
             rounds.append(trial)

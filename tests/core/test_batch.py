@@ -55,7 +55,17 @@ before = dict(os.environ), dict(jax.config.values)
 import jaxfilt.cli, jaxfilt.filters, jaxfilt.kinetics
 assert dict(os.environ) == before[0]
 assert all(jax.config.values[name] == value for name, value in before[1].items())
-jaxfilt.configure_cpu(3)
-assert jax.local_device_count() == 3
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_dozen_cores_share_awkward_counts_quietly():
+    script = """
+import jax, jaxfilt, numpy as np
+jaxfilt.configure_cpu(12)
+assert jax.local_device_count() == 12
+for count in (700, 1024, 1301):
+    rows = np.arange(4.0 * count).reshape(count, 4)
+    assert np.array_equal(jaxfilt.map_voxels(lambda row: 2 * row, rows), 2 * rows)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], stderr=subprocess.STDOUT) == b""
