@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from jaxfilt.core.blocks import block_size
 from jaxfilt.core.status import Status
@@ -167,6 +166,8 @@ def fit(
     Raises:
         InputError: The arguments do not fit together. A bad curve only gets a status.
     """
+    from threadpoolctl import threadpool_limits  # importing it sets an environment variable
+
     method = method or ("ukf" if paper else "iterated")
     compartments, model = find_model(model, input is not None), model_name(model)
     _check_settings(

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -56,7 +57,8 @@ import jaxfilt.cli, jaxfilt.filters, jaxfilt.kinetics
 assert dict(os.environ) == before[0]
 assert all(jax.config.values[name] == value for name, value in before[1].items())
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    unset = {name: x for name, x in os.environ.items() if not name.startswith(("KMP_", "XLA_"))}
+    subprocess.run([sys.executable, "-c", script], check=True, env=unset)
 
 
 def test_a_dozen_cores_share_awkward_counts_quietly():
