@@ -16,7 +16,7 @@ from jaxfilt.io.kinetics import CurveFile, read_curves, read_input_function, wri
 from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
 from jaxfilt.kinetics.catalogue import MODELS
-from jaxfilt.kinetics.fitting import METHODS
+from jaxfilt.kinetics.checks import METHODS
 from jaxfilt.report.page import Section
 
 

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -145,6 +146,8 @@ def run_filter(
         log_likelihood: False leaves that sum out, which saves a logarithm at each frame.
         after: An earlier run to continue, as if these frames had followed its own.
     """
+    if isinstance(inputs, list) and all(map(np.isscalar, inputs)):
+        inputs = np.array(inputs)
     if after is not None:
         if log_likelihood and after.log_likelihood is None:
             raise ValueError("The earlier run kept no log-likelihood. Pass log_likelihood=False.")

@@ -1,6 +1,7 @@
 """Learns a model's settings by gradient descent through a filter."""
 
 import enum
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ class Stop(enum.StrEnum):
     """Why tuning ended. The values are stored in files and never change."""
 
     FINISHED = "finished"
+    STILL_MOVING = "still moving"
     NON_FINITE = "non-finite"
     CONSTANT_DATA = "constant data"
 
@@ -34,6 +36,7 @@ class Stop(enum.StrEnum):
         """The reason in words, with a remedy where there is one."""
         return {
             Stop.FINISHED: "All steps were taken.",
+            Stop.STILL_MOVING: "The steps ran out short of the optimum. Tune again from here.",
             Stop.NON_FINITE: (
                 "The loss or its gradient was not finite, so the last good values were kept. "
                 "Start closer, take smaller steps, or use float64."
@@ -106,6 +109,15 @@ def _minibatches(voxels: Int[np.ndarray, " voxels"], size: int, seed: int) -> It
             yield order[start : start + size]
 
 
+def _still_moving(gradients: list[Any], loss: float) -> bool:
+    """A decaying rate flattens the loss anywhere, but only at an optimum do gradients turn."""
+    for leaves in zip(*map(jax.tree.leaves, gradients), strict=True):
+        drift, size = np.abs(np.mean(leaves, axis=0)), np.mean(np.abs(leaves), axis=0)
+        if np.any((drift > 0.95 * size) & (drift > 1e-5 * abs(loss))):
+            return True
+    return False
+
+
 def default_optimizer(steps: int, rate: float = 0.2) -> Any:
     import optax  # slow to import, and most runs do without
 
@@ -142,7 +154,14 @@ def tune(
         optimizer: An optax gradient transformation. By default Adam, with a decaying rate.
         seed: For drawing the minibatches.
     """
-    data = np.asarray(observations)
+    if isinstance(objective, type) or not isinstance(trainable, Mapping):
+        raise InputError('Call it as tune(KalmanFilter(), ..., trainable={"Q": "covariance"}).')
+    masked = isinstance(observations, np.ma.MaskedArray)
+    data = (
+        np.ma.filled(np.ma.array(observations, dtype=float), np.nan)
+        if masked
+        else np.asarray(observations)
+    )
     if data.ndim < 2 or not data.size:
         raise InputError(
             f"Observations have shape {data.shape}, but must be (voxels, frames, ...). "
@@ -164,6 +183,7 @@ def tune(
         return jax.tree.map(jnp.add, free, updates), state
 
     state, history = optimizer.init(free), []
+    latest: deque[Any] = deque(maxlen=1 + steps // 4)
     good = {name: np.asarray(constraints.field(model, name), float) for name in trainable}
     usable = np.flatnonzero(_informative(data))
     stop = Stop.FINISHED if len(usable) else Stop.CONSTANT_DATA
@@ -177,7 +197,10 @@ def tune(
             break
         value, gradient, good = found
         history.append(value)
+        latest.append(gradient)
         free, state = descend(free, state, gradient)
+    if stop == Stop.FINISHED and _still_moving(list(latest), history[-1]):
+        stop = Stop.STILL_MOVING
     values = {name: np.asarray(good[name]) for name in trainable}
     tuned_model = with_fields(model, {name: jnp.asarray(x) for name, x in values.items()})
     return Tuned(values, np.array(history, float), stop, tuned_model)

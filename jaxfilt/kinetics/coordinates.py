@@ -46,11 +46,11 @@ class WeakPrior(NamedTuple):
 
     @property
     def amplitude(self) -> Bool[np.ndarray, " p"]:
-        """Coordinates in the data's own unit; their prior is centred on each curve's size."""
         return self.scales_curve & ~self.fraction
 
     def centred_on(self, start: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
-        return np.where(self.amplitude, start, self.centre).astype(start.dtype)
+        """An amplitude in an unknown unit is centred on each curve's own size."""
+        return np.where(self.spread == _SPREAD_OF_AMPLITUDE, start, self.centre).astype(start.dtype)
 
     def rescale(self, coordinates: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
         """The coordinates of a curve exp(`log_factor`) times as large."""
@@ -67,12 +67,13 @@ def weak_prior(dynamics: Dynamics, frames: Frames) -> WeakPrior:
     span = frames.end[-1] - min(frames.start[0], 0)
     spacing = np.median(np.diff(frames.start))
     middle_rate = dynamics.model.seconds_per_time_unit / np.sqrt(span * spacing)
+    # A volume fraction ties the curves to the input's unit, so typical values then mean something.
+    known_unit = any(x.fraction and x.scales_curve for x in dynamics.model.parameters)
     rows = []
     for parameter in dynamics.model.parameters:
         typical = parameter.typical or (0.5 if parameter.fraction else middle_rate)
         centre = np.log(typical / (1 - typical) if parameter.fraction else typical)
-        is_amplitude = parameter.scales_curve and not parameter.fraction
-        spread = _SPREAD_OF_AMPLITUDE if is_amplitude else _SPREAD
+        spread = _SPREAD_OF_AMPLITUDE if parameter.scales_curve and not known_unit else _SPREAD
         rows.append((centre, spread, parameter.fraction, parameter.scales_curve))
     if dynamics.schedule.max_delay:
         rows.append((0.0, _SPREAD_OF_DELAY, False, False))

@@ -12,10 +12,11 @@ from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.catalogue import ModelChoice, find_model
+from jaxfilt.kinetics.checks import as_curves
 from jaxfilt.kinetics.coordinates import to_coordinates
 from jaxfilt.kinetics.curves import Curves
-from jaxfilt.kinetics.fitting import as_curves, fit
-from jaxfilt.kinetics.noise import NoiseShape, estimate_shape, variance
+from jaxfilt.kinetics.fitting import fit
+from jaxfilt.kinetics.noise import NoiseShape, estimate_shape, telling_noise, variance
 from jaxfilt.kinetics.paths import smooth_paths
 from jaxfilt.kinetics.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.schedule import float_type
@@ -46,10 +47,14 @@ class DriftFit:
 
 
 def _roughness(residuals: Float[np.ndarray, "voxels frames"], weight: np.ndarray) -> np.ndarray:
-    """Second differences, scaled to the noise. They leave out what smooth drift explains."""
-    inverse = 1 / np.where(weight > 0, weight / weight.max(), np.nan)
-    spread = np.sqrt(inverse[2:] + 4 * inverse[1:-1] + inverse[:-2])
-    return np.diff(residuals, 2) / spread
+    """Second differences of the measured frames, which leave out what smooth drift explains."""
+    order = np.argsort(np.isnan(residuals), axis=1, kind="stable")
+    inverse = (weight.max() / np.where(weight > 0, weight, np.nan))[order]
+    spread = np.sqrt(inverse[:, 2:] + 4 * inverse[:, 1:-1] + inverse[:, :-2])
+    rough = np.full(residuals.shape, np.nan)
+    differences = np.diff(np.take_along_axis(residuals, order, axis=1), 2)
+    np.put_along_axis(rough, order[:, 1:-1], differences / spread, axis=1)
+    return rough
 
 
 def fit_drift(
@@ -81,19 +86,19 @@ def fit_drift(
     source = Curves(as_curves(curves, timing), timing.weight > 0, len(names) + 1)
     status = source.flatten(constant.status).copy()
     fitted = np.stack([source.flatten(constant.values[name]) for name in names], axis=1)
-    usable, brevity = np.flatnonzero(status == Status.OK), dynamics.brevity[1:-1]
+    usable, brevity = np.flatnonzero(status == Status.OK), dynamics.brevity
     quantities = np.full((len(status), len(timing), 2, len(constant.units)), np.nan, float_type())
     block = min(block_size(len(usable)), 512)
 
     def load(indices: np.ndarray, noise: NoiseShape | None) -> tuple[Voxel, NoiseShape]:
         batch = source.load(indices)
         expected = model_curves(dynamics, fitted[indices]) / batch.peaks[:, None]
-        rough, signal = _roughness(batch.curves - expected, timing.weight), expected[:, 1:-1]
+        rough = _roughness(telling_noise(batch.curves) - expected, timing.weight)
         # Neighbouring differences share their noise, so each counts as half a frame.
         halves = np.full_like(rough, 0.5)
-        noise = noise or estimate_shape(rough, signal, halves, batch.peaks, brevity)
+        noise = noise or estimate_shape(rough, expected, halves, batch.peaks, brevity)
         shape = noise.for_peaks(batch.peaks)
-        ratios = np.ma.masked_invalid(rough**2 / variance(shape.T[..., None], signal, brevity))
+        ratios = np.ma.masked_invalid(rough**2 / variance(shape.T[..., None], expected, brevity))
         level = np.ma.filled(ratios.mean(axis=1), np.nan) + _LEAST_LEVEL
         centre = to_coordinates(dynamics, fitted[indices].astype(float))
         arrays = (batch.curves, batch.peaks, centre, shape * level[:, None])

@@ -70,12 +70,12 @@ def linearise_voxel(
 
 
 class Unknowns(eqx.Module):
-    """The model for `tune`. Arrays span all coordinates, and are zero for those not shared."""
+    """The model for `tune`. Its trainable parts are zero for coordinates that are not shared."""
 
     shift: Float[Any, " p"]  # of the prior's centre, in `spread`s
     spread: Float[Any, " p"]
     covariance: Float[Any, "p p"]
-    fixed_variances: Float[Any, " p"]
+    fixed: Float[Any, "p p"]  # added to the covariance
     noise_shares: Float[Any, " terms"]
     process_noise: Float[Any, ""]
     process_switch: Float[Any, ""]  # 0 or 1, so that one compilation serves with and without
@@ -133,7 +133,7 @@ def negative_log_evidence(
     level = sums.squares / (sums.count - size) + least_level(series.dtype)
     misfit = sums.squares * (1 / level - 1) + sums.count * jnp.log(level)
 
-    prior = factorise(unknowns.covariance + jnp.diag(unknowns.fixed_variances))
+    prior = factorise(unknowns.covariance + unknowns.fixed)
     away = voxel.coordinates - voxel.centre - unknowns.shift * unknowns.spread
     pull = prior.solve(away)
     gradient = sums.score / level + pull

@@ -13,19 +13,24 @@ from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.catalogue import ModelChoice, find_model, model_name, reported_units
+from jaxfilt.kinetics.checks import (
+    as_curves,
+    check_coverage,
+    check_mask,
+    check_settings,
+    check_size,
+    check_values,
+)
 from jaxfilt.kinetics.coordinates import weak_prior
 from jaxfilt.kinetics.curves import Curves
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.methods import Method
-from jaxfilt.kinetics.one_pass import FILTERS
 from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
 from jaxfilt.kinetics.study import Progress, Study
-
-METHODS = ("iterated", *FILTERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,82 +58,6 @@ class KineticFit:
         """The model's curves for all voxels, or for those that a NumPy index picks."""
         values = np.stack([self.values[name][index] for name in self._dynamics.names], axis=-1)
         return model_curves(self._dynamics, values)
-
-
-def _check_settings(
-    model: str,
-    has_input: bool,
-    method: str,
-    paper: bool,
-    max_delay: float | None,
-    starts: int | None,
-) -> None:
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
-    if paper and method == "iterated":
-        raise InputError("The paper has no iterated method. With --paper, use aekf1, aekf2 or ukf.")
-    if paper and (model != "icg" or has_input):
-        raise InputError("The paper's model is icg without an input function. Leave out --paper.")
-    if max_delay is not None and not has_input:
-        raise InputError("A delay is measured against an input function. Give one (--input).")
-    if max_delay is not None and not 0 < max_delay < np.inf:
-        raise InputError(
-            f"The largest delay must be a positive number of seconds, not {max_delay}."
-        )
-    if starts is not None and (method != "iterated" or starts not in range(1, MOST_STARTS + 1)):
-        raise InputError(f"starts must be 1 to {MOST_STARTS}, and applies to the iterated method.")
-
-
-def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
-    if isinstance(curves, np.ma.MaskedArray):
-        curves = np.ma.filled(curves.astype(np.promote_types(curves.dtype, np.float32)), np.nan)
-    data = np.asarray(curves)
-    if data.dtype.kind not in "fiu":
-        raise InputError(f"The curves must be real numbers, not {data.dtype}.")
-    if data.shape[-1:] != (len(frames),) or not data.size:
-        raise InputError(
-            f"The curves have shape {data.shape}, but there are {len(frames)} frame times. "
-            "Time must be the last axis, with one entry for each frame."
-        )
-    return data
-
-
-def _check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    inside = np.ones(shape, bool) if mask is None else np.nan_to_num(np.asarray(mask)) != 0
-    if inside.shape != shape:
-        raise InputError(f"The mask has shape {inside.shape}; it must be the image's, {shape}.")
-    if not inside.any():
-        raise InputError("The mask is empty. Voxels to fit must be nonzero in it.", "mask")
-    return inside
-
-
-def _check_coverage(input: InputFunction, frames: Frames) -> None:
-    last, end = input.time[-1], frames.end[frames.weight > 0][-1]
-    if last < end / 30:
-        raise InputError(
-            f"The input function ends at {last:g} s and the frames at {end:g} s. "
-            "If its times are minutes, convert them or write the unit in the header: time [min].",
-            "input",
-        )
-    if end - last > 0.1 * abs(end):
-        warn(f"The input function ends at {last:g} s; its last value is held until {end:g} s.")
-    if input.time[0] > 0 and input.plasma[0] > 0.1 * input.plasma.max():
-        warn(
-            f"The input function starts at {input.time[0]:g} s, after the tracer has arrived. "
-            "It is taken to rise in a straight line from zero at time zero."
-        )
-
-
-def _warn_about(result: KineticFit, max_delay: float) -> None:
-    if result.tuned and result.tuned.stop != Stop.FINISHED:
-        warn(f"Tuning stopped early. {result.tuned.stop.message}")
-    good = result.status == Status.OK
-    if not good.any():
-        warn("No curve could be fitted. The status of each gives the reason.")
-    elif max_delay and np.mean(np.abs(result.values["delay"][good]) > 0.95 * max_delay) > 0.05:
-        warn(f"Many delays are at the limit of ±{max_delay:g} s. Raise it with --max-delay.")
-    elif "K1" in result.values and not 1e-3 < (k1 := np.median(result.values["K1"][good])) < 10:
-        warn(f"The median K1 is {k1:.2g}/min. Check that curves and input are in the same unit.")
 
 
 def fit(
@@ -170,17 +99,17 @@ def fit(
 
     method = method or ("ukf" if paper else "iterated")
     compartments, model = find_model(model, input is not None), model_name(model)
-    _check_settings(
+    check_settings(
         model, input is not None, method, paper, max_delay if fit_delay else None, starts
     )
     frames = frames if isinstance(frames, Frames) else Frames(frames)
     data = as_curves(curves, frames)
-    inside = _check_mask(mask, data.shape[:-1])
+    inside = check_mask(mask, data.shape[:-1])
     least = len(compartments.parameters) + fit_delay + 1
     if (used := np.count_nonzero(frames.weight)) < least:
         raise InputError(f"Fitting {model} takes at least {least} frames, but there are {used}.")
     if input is not None:
-        _check_coverage(input, frames)
+        check_coverage(input, frames)
     if paper:  # its time zero is the first frame
         frames = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
     max_delay = max_delay if fit_delay else 0.0
@@ -197,6 +126,7 @@ def fit(
         chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
         study = Study(source, dynamics, frames, prior, source.flatten(inside))
         if len(study.usable):
+            check_size(dynamics, prior, study.sample(256).peaks)
             progress(0, len(study.usable))
             plan = chosen.plan(
                 study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)
@@ -208,5 +138,7 @@ def fit(
     result = KineticFit(
         values, sd, units, source.unflatten(study.status), settings, tuned, dynamics
     )
-    _warn_about(result, max_delay)
+    if tuned and tuned.stop != Stop.FINISHED:
+        warn(f"Tuning did not finish. {tuned.stop.message}")
+    check_values(dynamics, values, result.status == Status.OK)
     return result

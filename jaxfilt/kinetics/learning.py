@@ -1,6 +1,6 @@
 """Learns a study's population by turns: fit a sample under it, then tune it on those fits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ from jaxtyping import Float
 from jaxfilt.core.blocks import map_blocks, take
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, default_optimizer, tune
+from jaxfilt.errors import warn
 from jaxfilt.kinetics.curves import Loaded
 from jaxfilt.kinetics.evidence import Linearised, Unknowns, linearise_voxel, negative_log_evidence
-from jaxfilt.kinetics.noise import TERMS, NoiseShape, possible_terms
+from jaxfilt.kinetics.noise import TERMS, NoiseShape, possible_terms, telling_noise
 from jaxfilt.kinetics.population import Population, shared_coordinates
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Solver
@@ -36,6 +37,7 @@ class Learned(NamedTuple):
 class _Sample(NamedTuple):
     series: Float[np.ndarray, "voxels steps 1"]
     voxels: Linearised
+    curvature: Float[Any, "voxels p p"]
 
 
 def _fit(solver: Solver, noise: NoiseShape, sample: Loaded, starts: np.ndarray) -> _Sample:
@@ -44,23 +46,47 @@ def _fit(solver: Solver, noise: NoiseShape, sample: Loaded, starts: np.ndarray) 
     solved, _ = solver.solve_from_each(voxels, starts)
     coordinates = solved.search.trial
     kernel = eqx.Partial(linearise_voxel, solver.dynamics)
-    series, tangents = map_blocks(kernel, min(solver.block, LEARNED_FROM), voxels, coordinates)
-    series[solved.fitted.status != Status.OK] = 0
+    noisy = voxels._replace(curve=telling_noise(voxels.curve))
+    series, tangents = map_blocks(kernel, min(solver.block, LEARNED_FROM), noisy, coordinates)
+    too_short = np.sum(~np.isnan(noisy.curve), axis=1) <= coordinates.shape[1]
+    series[(solved.fitted.status != Status.OK) | too_short] = 0
     terms = NoiseShape(np.ones(len(TERMS)), noise.reference).for_peaks(sample.peaks)
-    return _Sample(series, Linearised(tangents, coordinates, voxels.centre, terms))
+    return _Sample(
+        series,
+        Linearised(tangents, coordinates, voxels.centre, terms),
+        solved.search.best.curvature,
+    )
 
 
-def _improve(solver: Solver, old: Population, sample: _Sample, count: int, rate: float) -> Learned:
+def _least_covariance(solver: Solver, sample: _Sample) -> Float[np.ndarray, "shared shared"]:
+    """What is always added to the learned covariance. `sample` was fitted with the weak prior.
+
+    The first part is as if one more curve had come from that prior, so few curves cannot make a
+    narrow one. The second keeps it wherever a curve shows nothing, as the likelihood is then flat.
+    """
+    shared = shared_coordinates(solver.dynamics)
+    weak = solver.prior.spread[shared] ** 2
+    posteriors = np.linalg.pinv(np.nan_to_num(sample.curvature.astype(float), posinf=0, neginf=0))
+    unseen = np.median(posteriors, axis=0)[np.ix_(shared, shared)]
+    if vague := np.array(solver.dynamics.names)[shared][np.diag(unseen) > weak / 4].tolist():
+        warn(
+            f"A single curve says little about {', '.join(vague)}, so the learned prior may be "
+            "off and its intervals too narrow. Compare with a fit without --tune."
+        )
+    return np.diag(np.minimum(weak, 4) / len(posteriors)) + unseen / weak @ unseen.T
+
+
+def _improve(
+    solver: Solver, old: Population, sample: _Sample, floor: np.ndarray, rate: float
+) -> Learned:
     shared = shared_coordinates(solver.dynamics)
     weak, embed = solver.prior.spread**2, np.eye(len(shared))[:, shared]
-    # As if one more curve had come from the weak prior: few curves cannot make a narrow one.
-    floor = np.minimum(weak[shared], 4) / count
     spread = np.sqrt(np.diag(old.covariance))
     start = Unknowns(
         shift=np.zeros(len(shared)),
         spread=embed @ spread,
-        covariance=embed @ (old.covariance - np.diag(0.99 * floor)) @ embed.T,
-        fixed_variances=np.where(shared, embed @ floor, weak),
+        covariance=embed @ (old.covariance - 0.99 * floor) @ embed.T,
+        fixed=np.diag(weak * ~shared) + embed @ floor @ embed.T,
         noise_shares=np.maximum(old.noise.shares, 1e-5) * possible_terms(solver.dynamics.brevity),
         process_noise=np.array(old.process_noise or 1.0),
         process_switch=np.array(old.process_noise > 0),
@@ -85,11 +111,14 @@ def _improve(solver: Solver, old: Population, sample: _Sample, count: int, rate:
     found = {name: value.astype(float) for name, value in tuned.values.items()}
     population = Population(
         old.mean + found["shift"][shared] * spread,
-        embed.T @ found["covariance"] @ embed + np.diag(floor),
+        embed.T @ found["covariance"] @ embed + floor,
         old.noise._replace(shares=found["noise_shares"] / found["noise_shares"].sum()),
         float(found["process_noise"]) * (old.process_noise > 0),
     )
-    return Learned(population, tuned.history, tuned.stop)
+    # The next round takes up what still moves.
+    return Learned(
+        population, tuned.history, Stop.FINISHED if tuned.stop == Stop.STILL_MOVING else tuned.stop
+    )
 
 
 def learn(
@@ -102,7 +131,8 @@ def learn(
         curves, starts, sample = take((curves, starts, sample), good)
     count, fits = len(starts), sample.voxels.coordinates[:, shared_coordinates(solver.dynamics)]
     centred = fits.astype(float) - fits.mean(axis=0)
-    covariance = centred.T @ centred / count + np.eye(fits.shape[1]) * (0.01 + 4 / count)
+    floor = _least_covariance(solver, sample)
+    covariance = centred.T @ centred / count + 0.01 * np.eye(len(floor)) + floor
     rounds = [
         Learned(Population(fits.mean(axis=0), covariance, noise, 0), np.zeros(0), Stop.FINISHED)
     ]
@@ -115,13 +145,13 @@ def learn(
                 sample = _fit(
                     solver._replace(population=population), population.noise, curves, starts
                 )
-            rounds.append(_improve(solver, population, sample, count, _NEAR if refit else _FAR))
+            rounds.append(_improve(solver, population, sample, floor, _NEAR if refit else _FAR))
 
     for number in range(_ROUNDS):
         another_round(refit=number > 0)
     if rounds[-1].stop == Stop.FINISHED:
         start = rounds[-1].population._replace(process_noise=_FIRST_PROCESS_NOISE)
-        trial = _improve(solver, start, sample, count, _FAR)
+        trial = _improve(solver, start, sample, floor, _FAR)
         needed = max(_LEAST_GAIN / count, _LEAST_GAIN_FOR_EACH)
         if trial.stop == Stop.FINISHED and trial.history[-1] < rounds[-1].history[-1] - needed:
             rounds.append(trial)

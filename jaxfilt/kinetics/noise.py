@@ -33,6 +33,14 @@ def possible_terms(brevity: Float[np.ndarray, " frames"]) -> Bool[np.ndarray, " 
     return ~_BY_DURATION | (np.ptp(brevity) > 0.01)
 
 
+def telling_noise(curves: Float[np.ndarray, "voxels frames"]) -> Float[np.ndarray, "voxels frames"]:
+    """Curves relative to their peaks, with NaN for the zeros before the tracer arrives.
+
+    Those have no noise at all, so the steepest noise term would win whatever the others show.
+    """
+    return np.where(np.logical_or.accumulate(np.abs(curves) > 1e-6, axis=1), curves, np.nan)
+
+
 def variance(coefficients: Any, signal: Any, brevity: Any | None) -> Any:
     """For a signal relative to its peak. `brevity` is the typical duration over the frame's."""
     floor, linear, square, timed_floor, timed_linear = coefficients
@@ -75,7 +83,7 @@ def _deviance(
     shares = np.exp(np.append(0, log_shares))
     variances = np.tensordot(shares, terms, 1)
     ratios = squares / variances
-    total, spare = ratios.sum(axis=1), freedom.sum(axis=1)
+    total, spare = ratios.sum(axis=1) + 1e-300, freedom.sum(axis=1)
     slopes = (freedom - ratios * (spare / total)[:, None]) / variances
     value = np.sum(spare * np.log(total)) + np.sum(freedom * np.log(variances))
     return float(value), (shares * np.tensordot(terms, slopes, 2))[1:]

@@ -9,7 +9,13 @@ from jaxfilt.core.blocks import take
 from jaxfilt.core.status import Status
 from jaxfilt.kinetics.coordinates import to_values
 from jaxfilt.kinetics.curves import Loaded
-from jaxfilt.kinetics.noise import NoiseShape, constant_noise, estimate_shape, variance
+from jaxfilt.kinetics.noise import (
+    NoiseShape,
+    constant_noise,
+    estimate_shape,
+    telling_noise,
+    variance,
+)
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Solved, Solver
 from jaxfilt.kinetics.starts import MOST_STARTS, Library
@@ -40,7 +46,7 @@ def _noise_from_residuals(solver: Solver, voxels: Voxel, solved: Solved) -> Nois
     slopes *= np.where(np.isnan(voxels.curve), 0, variances**-0.5)[:, None]
     information = slopes @ slopes.mT + np.diag(solver.prior.spread**-2)
     leverage = np.sum(slopes * (np.linalg.pinv(information, hermitian=True) @ slopes), axis=1)
-    residuals = (voxels.curve - fitted) / np.sqrt(steps.inverse_weight)
+    residuals = (telling_noise(voxels.curve) - fitted) / np.sqrt(steps.inverse_weight)
     return estimate_shape(residuals, fitted, leverage, voxels.peak, steps.brevity)
 
 

@@ -39,8 +39,8 @@ class Study:
         self.curves, self.library = curves, Library(dynamics, frames, prior)
         if not self.library.responds:
             raise InputError(
-                "The input function is zero until the last frame has ended. "
-                "Check that both use the same clock and the same unit of time.",
+                "The model gives no finite signal in any frame. Check that the input arrives "
+                "before the last frame ends, on the same clock and in the same unit of time.",
                 "input",
             )
         self.status = np.where(mask, Status.OK, Status.MASKED).astype(np.uint8)

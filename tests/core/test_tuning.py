@@ -63,6 +63,17 @@ def test_bad_series_are_left_out():
     assert_allclose([tuned.model.Q, tuned.model.R], [Q, R], rtol=0.1)
 
 
+def test_masked_entries_are_missing():
+    data = np.ma.masked_equal(np.where(np.arange(40)[:, None] == 7, -999, OBSERVATIONS), -999)
+    tuned = tune(KalmanFilter(), system(np.eye(2), np.eye(2)), data, trainable=NOISE)
+    assert_allclose(tuned.model.R, R, rtol=0.1)
+
+
+def test_running_out_of_steps_is_not_called_finished():
+    tuned = tune(KalmanFilter(), system(np.eye(2), np.eye(2)), 1e8 * OBSERVATIONS, trainable=NOISE)
+    assert tuned.stop == Stop.STILL_MOVING
+
+
 def test_a_users_loss_finds_the_model_that_tracks_the_truth_best():
     def error(model, series, inputs, truth):
         run = run_filter(KalmanFilter(), model, series, history=lambda state: state.mean)
@@ -80,7 +91,7 @@ def test_zeros_and_null_spaces_stay():
     start = system(np.outer([1, 2], [1, 2]), np.eye(2))
     trainable = {"Q": "covariance", "R": "positive", "prior.mean": "real"}
     tuned = tune(UnscentedKalmanFilter(), start, OBSERVATIONS, trainable=trainable, steps=30)
-    assert tuned.stop == Stop.FINISHED and 0 < tuned.model.Q[0, 0] < 0.5
+    assert len(tuned.history) == 31 and 0 < tuned.model.Q[0, 0] < 0.5
     assert_allclose(tuned.model.Q @ np.array([2, -1]), 0, atol=1e-6)
     assert tuned.model.R[0, 1] == 0 and 0 < tuned.model.R[0, 0] < 1
 
@@ -106,6 +117,7 @@ def test_it_stops_with_a_reason():
         ({"F": "positive"}, "starts below zero"),
         ({"prior.covariance": "covariance"}, "would stay so"),
         ({"Q": True}, "real, positive or covariance"),
+        (["Q"], "Call it as"),
         ({}, "needs a trainable field"),
     ],
 )
@@ -119,7 +131,7 @@ def test_settings_are_saved_and_loaded_exactly(tmp_path):
     save_tuned(tmp_path / "a.json", tuned)
     loaded = load_tuned(tmp_path / "a.json")
     assert np.array_equal(loaded.apply(system(Q * 9)).Q, tuned.model.Q)
-    assert np.array_equal(loaded.history, tuned.history) and loaded.stop == Stop.FINISHED
+    assert np.array_equal(loaded.history, tuned.history) and loaded.stop == tuned.stop
     with pytest.raises(InputError, match=r"tuned with shape \(2, 2\)"):
         loaded.apply(system(np.eye(3)))
 

@@ -17,7 +17,7 @@ def noisy(factor):
 
 def test_a_doubling_washout_is_followed():
     curves, k2 = noisy(2)
-    curves[0], curves[1, 9] = np.nan, np.nan
+    curves[0], curves[1, 9], curves[2:20, ::3] = np.nan, np.nan, np.nan
     image = np.asfortranarray(curves.reshape(10, 20, -1))
     result = fit_drift(image, *STUDY, drifting=["k2"])
     assert result.status.ravel().tolist() == [Status.TOO_FEW_FRAMES] + [0] * 199

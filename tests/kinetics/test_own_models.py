@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lsim
 
-from jaxfilt import InputError
+from jaxfilt import DataWarning, InputError
 from jaxfilt.kinetics import CompartmentModel, InputFunction, Parameter, fit, simulate
 from tests.reference_kinetics import bolus_input
 
@@ -35,6 +35,25 @@ def test_dce_models_agree_with_scipy(model):
     assert_allclose(
         simulate(model, parameters, TIMES, SUPPLY), expected, atol=2e-5 * expected.max()
     )
+
+
+def test_a_vessel_is_not_taken_for_an_endless_leak():
+    curves = np.random.default_rng(0).normal(0.6 * PLASMA, 0.3, (100, len(TIMES)))
+    result = fit(curves, "etofts", TIMES, SUPPLY)
+    assert_allclose(np.median(result.values["vp"]), 0.6, rtol=0.02)
+    assert np.median(result.values["Ktrans"]) < 1 and np.median(result.values["ve"]) < 0.02
+
+
+@pytest.mark.parametrize("scale", [1e-3, 5, 200])
+def test_curves_in_another_unit_than_the_input_get_a_warning(scale):
+    curve = scale * lsim(SYSTEMS["etofts"][1], PLASMA, TIMES / 60)[1]
+    with pytest.warns(DataWarning, match="same unit"):
+        fit(
+            np.random.default_rng(0).normal(curve, 0.02 * scale, (100, 200)),
+            "etofts",
+            TIMES,
+            SUPPLY,
+        )
 
 
 class Saturating(CompartmentModel):

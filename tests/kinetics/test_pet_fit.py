@@ -51,3 +51,13 @@ def test_an_input_in_minutes_is_refused():
     time, plasma, _ = SAMPLES
     with pytest.raises(InputError, match="minutes"):
         fit(np.ones(len(FRAMES)), "1tcm", FRAMES, InputFunction(time / 60, plasma))
+
+
+def test_zeros_before_the_bolus_do_not_decide_the_noise():
+    truth, _ = CASES["1tcm"]
+    clean = ode_curve("1tcm", truth | {"delay": 50}, *pet_frames(), SAMPLES)
+    noise = np.random.default_rng(0).normal(0, 0.02 * clean.max(), (600, len(clean)))
+    supply = InputFunction(SAMPLES[0] + 50, *SAMPLES[1:])
+    assert np.sum(clean == 0) == 6
+    result = fit(clean + noise * (clean > 0), "1tcm", FRAMES, supply)
+    assert result.settings["noise"]["shares_of_variance"] == {"floor": 1}

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from jaxfilt import InputError
+from jaxfilt import DataWarning, InputError
 from jaxfilt.kinetics import Frames, InputFunction, fit, simulate
 from jaxfilt.kinetics.evidence import Linearised, Tangent, Unknowns, negative_log_evidence
 from jaxfilt.kinetics.schedule import Step
@@ -68,7 +68,7 @@ def test_the_loss_is_the_marginal_likelihood(float64):
     voxel = Linearised(Tangent(expected, slopes, *repeated), np.ones(2), np.zeros(2), np.ones(5))
     prior = np.array([[0.5, 0.2], [0.2, 0.4]])
     unknowns = Unknowns(
-        np.array([0.6, 0.1]), np.full(2, 2.0), prior, np.zeros(2), np.eye(5)[0], 2, 1
+        np.array([0.6, 0.1]), np.full(2, 2.0), prior, np.zeros((2, 2)), np.eye(5)[0], 2, 1
     )
     steps = Step(
         **dict.fromkeys(Step._fields) | {"brevity": 0 * weights, "inverse_weight": weights}
@@ -106,3 +106,14 @@ def test_the_papers_noise_is_learned():
     result = fit(curves, "icg", TIMES, paper=True, method="aekf1", tune=True)
     assert result.tuned.stop == "finished"
     assert_allclose(result.settings["R"], np.mean(sd**2), rtol=0.15)
+
+
+def test_what_no_curve_shows_keeps_a_wide_prior_and_a_warning():
+    random, late = np.random.default_rng(0), Frames(1800 + 300 * np.arange(6), 300)
+    typical = {"K1": 0.1, "k2": 0.13, "k3": 0.06, "vB": 0.05}
+    truth = {name: x * random.lognormal(0, 0.25, 600) for name, x in typical.items()}
+    study = ("2tcm-irreversible", late, InputFunction(*bolus_input()))
+    curves = simulate(study[0], truth, *study[1:]) * random.normal(1, 0.05, (600, 6))
+    with pytest.warns(DataWarning, match="says little about .*k2"):
+        result = fit(curves, *study, tune=True)
+    assert np.mean(np.abs(result.values["K1"] - truth["K1"]) < 1.96 * result.sd["K1"]) > 0.75

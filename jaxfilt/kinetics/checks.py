@@ -1,0 +1,100 @@
+"""Errors for arguments that do not fit together, and warnings about doubtful results."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxfilt.errors import InputError, warn
+from jaxfilt.kinetics.acquisition import Frames, InputFunction
+from jaxfilt.kinetics.coordinates import WeakPrior, to_values
+from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.one_pass import FILTERS
+from jaxfilt.kinetics.simulation import model_curves
+from jaxfilt.kinetics.starts import MOST_STARTS
+
+METHODS = ("iterated", *FILTERS)
+_SAME_UNIT = "Check that curves and input are in the same unit."
+
+
+def check_settings(
+    model: str,
+    has_input: bool,
+    method: str,
+    paper: bool,
+    max_delay: float | None,
+    starts: int | None,
+) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if paper and method == "iterated":
+        raise InputError("The paper has no iterated method. With --paper, use aekf1, aekf2 or ukf.")
+    if paper and (model != "icg" or has_input):
+        raise InputError("The paper's model is icg without an input function. Leave out --paper.")
+    if max_delay is not None and not has_input:
+        raise InputError("A delay is measured against an input function. Give one (--input).")
+    if max_delay is not None and not 0 < max_delay < np.inf:
+        raise InputError(
+            f"The largest delay must be a positive number of seconds, not {max_delay}."
+        )
+    if starts is not None and (method != "iterated" or starts not in range(1, MOST_STARTS + 1)):
+        raise InputError(f"starts must be 1 to {MOST_STARTS}, and applies to the iterated method.")
+
+
+def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
+    if isinstance(curves, np.ma.MaskedArray):
+        curves = np.ma.filled(curves.astype(np.promote_types(curves.dtype, np.float32)), np.nan)
+    data = np.asarray(curves)
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"The curves must be real numbers, not {data.dtype}.")
+    if data.shape[-1:] != (len(frames),) or not data.size:
+        raise InputError(
+            f"The curves have shape {data.shape}, but there are {len(frames)} frame times. "
+            "Time must be the last axis, with one entry for each frame."
+        )
+    return data
+
+
+def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    inside = np.ones(shape, bool) if mask is None else np.nan_to_num(np.asarray(mask)) != 0
+    if inside.shape != shape:
+        raise InputError(f"The mask has shape {inside.shape}; it must be the image's, {shape}.")
+    if not inside.any():
+        raise InputError("The mask is empty. Voxels to fit must be nonzero in it.", "mask")
+    return inside
+
+
+def check_coverage(input: InputFunction, frames: Frames) -> None:
+    last, end = input.time[-1], frames.end[frames.weight > 0][-1]
+    if last < end / 30:
+        raise InputError(
+            f"The input function ends at {last:g} s and the frames at {end:g} s. "
+            "If its times are minutes, convert them or write the unit in the header: time [min].",
+            "input",
+        )
+    if end - last > 0.1 * abs(end):
+        warn(f"The input function ends at {last:g} s; its last value is held until {end:g} s.")
+    if input.time[0] > 0 and input.plasma[0] > 0.1 * input.plasma.max():
+        warn(
+            f"The input function starts at {input.time[0]:g} s, after the tracer has arrived. "
+            "It is taken to rise in a straight line from zero at time zero."
+        )
+
+
+def check_size(dynamics: Dynamics, prior: WeakPrior, peaks: Float[np.ndarray, " voxels"]) -> None:
+    """Judged on the data, as a fit that cannot reach them falls back on plausible values."""
+    if np.any(prior.fraction & prior.scales_curve):  # otherwise the unit may be arbitrary
+        typical = np.abs(model_curves(dynamics, to_values(dynamics, prior.centre))).max()
+        if not 0.01 < (ratio := np.median(peaks) / typical) < 30:
+            warn(f"The curves are {ratio:.2g} times as high as typical tissue's. {_SAME_UNIT}")
+
+
+def check_values(dynamics: Dynamics, values: dict[str, np.ndarray], good: np.ndarray) -> None:
+    if not good.any():
+        warn("No curve could be fitted. The status of each gives the reason.")
+        return
+    limit = dynamics.schedule.max_delay
+    if limit and np.mean(np.abs(values["delay"][good]) > 0.95 * limit) > 0.05:
+        warn(f"Many delays are at the limit of ±{limit:g} s. Raise it with --max-delay.")
+    for x in dynamics.model.parameters:
+        if x.fraction and x.scales_curve and np.mean(values[x.name][good] > 0.95) > 0.5:
+            warn(f"In most curves {x.name} is at its limit of 1. {_SAME_UNIT}")
