@@ -4,6 +4,7 @@ from jaxfilt.core.backend import configure_cpu
 from jaxfilt.core.batch import map_voxels, run_batch
 from jaxfilt.core.driver import Filter, Observation, Solution, StepInfo, run_filter
 from jaxfilt.core.models import Augmented, Gaussian, LinearModel, ParametricModel, StateSpaceModel
+from jaxfilt.core.operators import Diagonal, LinearOperator, Matrix
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, Tuned, tune
 from jaxfilt.errors import DataWarning, InputError
@@ -14,10 +15,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Augmented",
     "DataWarning",
+    "Diagonal",
     "Filter",
     "Gaussian",
     "InputError",
     "LinearModel",
+    "LinearOperator",
+    "Matrix",
     "Observation",
     "ParametricModel",
     "Solution",

@@ -2,14 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxfilt.core.backend import tile_size
+from jaxfilt.core.backend import tile_size, usable_cores
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -88,9 +88,9 @@ def _in_callers_precision(work: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def in_threads(work: Callable[[slice], T], parts: list[slice]) -> Iterator[T]:
+def in_threads(work: Callable[[Any], T], parts: Iterable[Any]) -> Iterator[T]:
     """The results of `work`, in order. One part's NumPy work overlaps another's kernel."""
-    with ThreadPoolExecutor(jax.local_device_count() + 1) as pool:
+    with ThreadPoolExecutor(max(jax.local_device_count(), min(usable_cores(), 8)) + 1) as pool:
         yield from pool.map(_in_callers_precision(work), parts)
 
 

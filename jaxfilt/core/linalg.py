@@ -1,11 +1,15 @@
-"""Algebra on small symmetric matrices, in plain operations that unroll and differentiate."""
+"""Algebra on symmetric matrices; for small ones, in plain operations that unroll."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+
+_LARGEST_BY_HAND = 24  # beyond this, compiling the loops costs more than LAPACK's calls
 
 
 def matmul(*factors: Array) -> Array:
@@ -37,6 +41,8 @@ class Factors(NamedTuple):
 
     def forward(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """L⁻¹ right."""
+        if len(right) > _LARGEST_BY_HAND:
+            return solve_triangular(self.lower, right, lower=True, unit_diagonal=True)
         rows = list(right)
         for i in range(1, len(rows)):
             rows[i] -= matmul(self.lower[i, :i], jnp.stack(rows[:i]))
@@ -54,19 +60,40 @@ class Factors(NamedTuple):
         return symmetric(self.solve(jnp.eye(len(self.pivots), dtype=self.pivots.dtype)))
 
 
+def _eliminate(matrix: Float[Array, "n n"], j: Any, thresholds: Array) -> tuple[Array, Factors]:
+    """What is left after column j, and that column's part of the factors."""
+    positions, pivot = jnp.arange(len(matrix)), matrix[j, j]
+    inverse = 1 / jnp.where(pivot > thresholds[j], pivot, jnp.inf)
+    column = jnp.where(positions > j, matrix[:, j] * inverse, positions == j)
+    return matrix - column[:, None] * matrix[:, j], Factors(column, pivot, inverse)
+
+
+def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]) -> Factors:
+    """By Cholesky's method, or column by column if the matrix is too near singular for that."""
+
+    def cholesky(matrix: Array) -> Factors:
+        root = lax.linalg.cholesky(symmetric(matrix))
+        return Factors(root / diagonal(root), diagonal(root) ** 2, diagonal(root) ** -2)
+
+    def by_columns(matrix: Array) -> Factors:
+        step = functools.partial(_eliminate, thresholds=thresholds)
+        factors = lax.scan(step, matrix, jnp.arange(len(matrix)))[1]
+        return factors._replace(lower=factors.lower.T)
+
+    definite = jnp.all(cholesky(lax.stop_gradient(matrix)).pivots > thresholds)
+    return lax.cond(definite, cholesky, jax.checkpoint(by_columns), matrix)
+
+
 def factorise(matrix: Float[Array, "n n"]) -> Factors:
     """LDLᵀ of the lower triangle. Singular matrices are allowed, and keep finite gradients."""
-    positions = jnp.arange(len(matrix))
     thresholds = rounding(matrix) * diagonal(matrix)
-    columns, pivots, inverse_pivots = [], [], []
+    if len(matrix) > _LARGEST_BY_HAND:
+        return _factorise_large(matrix, thresholds)
+    parts = []
     for j in range(len(matrix)):
-        pivot = matrix[j, j]
-        inverse = 1 / jnp.where(pivot > thresholds[j], pivot, jnp.inf)
-        column = jnp.where(positions > j, matrix[:, j] * inverse, positions == j)
-        matrix = matrix - column[:, None] * matrix[:, j]
-        columns.append(column)
-        pivots.append(pivot)
-        inverse_pivots.append(inverse)
+        matrix, part = _eliminate(matrix, j, thresholds)
+        parts.append(part)
+    columns, pivots, inverse_pivots = zip(*parts, strict=True)
     return Factors(jnp.stack(columns, 1), jnp.stack(pivots), jnp.stack(inverse_pivots))
 
 
