@@ -1,10 +1,12 @@
-"""Filters for any small state-space model."""
+"""Filters for any state-space model."""
 
 from jaxfilt.filters.extended import ExtendedKalmanFilter
 from jaxfilt.filters.gaussian import GaussianState
+from jaxfilt.filters.information import StaticEstimate, run_information
 from jaxfilt.filters.iterated import ParameterEstimate, run_iterated
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.smoother import run_smoother
+from jaxfilt.filters.unknown_input import UnknownInputFilter, UnknownInputState
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 
 __all__ = [
@@ -12,7 +14,11 @@ __all__ = [
     "GaussianState",
     "KalmanFilter",
     "ParameterEstimate",
+    "StaticEstimate",
+    "UnknownInputFilter",
+    "UnknownInputState",
     "UnscentedKalmanFilter",
+    "run_information",
     "run_iterated",
     "run_smoother",
 ]

@@ -97,6 +97,7 @@ class Update(NamedTuple):
     belief: Gaussian
     innovation: Innovation
     lost_precision: Bool[Array, ""]
+    gain: Float[Array, "n m"]
 
 
 def condition(
@@ -115,7 +116,7 @@ def condition(
     # The innovation variance is a sum of terms this large, and means nothing below their rounding.
     terms = matmul(slope * slope, diagonal(belief.covariance))
     lost = news.measured & ~(news.factors.pivots > rounding(terms) * jnp.abs(terms))
-    return Update(posterior, news, jnp.any(lost))
+    return Update(posterior, news, jnp.any(lost), gain)
 
 
 class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
@@ -146,6 +147,15 @@ def add_process_noise(model: StateSpaceModel, covariance: Array, inputs: Any) ->
     return symmetric(covariance + noise)
 
 
+def noise_of(model: StateSpaceModel, observed: Linearisation, inputs: Any) -> Float[Array, "m m"]:
+    noise = jnp.asarray(model.observation_noise(observed.value, inputs))
+    if noise.shape != observed.remainder.shape:
+        raise ValueError(
+            f"observation_noise has shape {noise.shape}; it must be {observed.remainder.shape}."
+        )
+    return noise
+
+
 def finish_step(
     model: StateSpaceModel,
     state: GaussianState,
@@ -155,11 +165,7 @@ def finish_step(
     memory: Any = None,
 ) -> tuple[GaussianState, StepInfo]:
     """Take the measurement into a prediction."""
-    noise = jnp.asarray(model.observation_noise(observed.value, observation.inputs))
-    if noise.shape != observed.remainder.shape:
-        raise ValueError(
-            f"observation_noise has shape {noise.shape}; it must be {observed.remainder.shape}."
-        )
+    noise = noise_of(model, observed, observation.inputs)
     update = condition(predicted, observed, noise, observation.value)
     lost = jnp.where(update.lost_precision, 1, state.lost_precision)
     return GaussianState(*update.belief, lost, memory), StepInfo(update.innovation.log_likelihood)

@@ -1,0 +1,154 @@
+"""The loops over the static filter's kernels: to convergence, over draws, and over settings."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilt.core.blocks import in_threads
+from jaxfilt.core.status import Status
+from jaxfilt.core.tuning import default_optimizer
+from jaxfilt.filters import static
+from jaxfilt.filters.static import Estimate, Local, Prior, Problem
+
+
+def _effort(steps: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(steps, np.int32), np.array(tolerance, np.float32)
+
+
+_DRAW = _effort(60, 0.02)
+_SETTLED = 1e-4  # a fall in cost for each free entry: a step of about 1% of its uncertainty
+
+
+def update(problem: Problem, local: Local, steps: int) -> tuple[Local, float]:
+    """One step, and the fall in cost."""
+    weights, right = static.downhill(problem.prior, local)
+    zero = np.zeros(right.shape, right.dtype)
+    change = static.solve(problem, local, weights, right, zero, _effort(steps, 0.1))
+    estimate, gain = static.advance(problem, local, change)
+    return static.linearise(problem, estimate), float(gain)
+
+
+def converge(
+    problem: Problem, start: Estimate, max_updates: int = 100, steps: int = 20
+) -> tuple[Local, Status]:
+    local, enough = static.linearise(problem, start), _SETTLED * np.sum(np.asarray(problem.free))
+    for _ in range(max_updates):
+        local, gain = update(problem, local, steps)
+        if not np.isfinite(gain) or not np.isfinite(local.slope).all():
+            return local, Status.NUMERICAL_FAILURE
+        if gain <= enough:
+            return local, Status.OK
+    return local, Status.NOT_CONVERGED
+
+
+@eqx.filter_jit
+def _posterior_weights(prior: Prior, local: Local) -> Float[Array, "k *n"]:
+    """Weights for each feature's expected square, and not for its most likely one.
+
+    A prior that keeps edges pins small differences to zero, but is not as sure of them as that.
+    """
+    squares = prior.features(local.at.state) ** 2
+
+    def refine(_: Array, weights: Array) -> Array:
+        diagonal, spread = jax.vjp(prior.diagonal, weights)
+        total = local.information + local.stiffness + diagonal
+        return prior.weights(squares + spread(1 / jnp.where(total > 0, total, jnp.inf))[0])
+
+    return lax.fori_loop(0, 8, refine, prior.weights(squares))
+
+
+def error_draws(
+    problem: Problem, local: Local, samples: int, parallel: bool
+) -> Float[np.ndarray, "samples *n"]:
+    """Draws of the state's error from the Gaussian posterior."""
+    weights, key = _posterior_weights(problem.prior, local), jax.random.key(0)
+
+    def draw(number: int) -> np.ndarray:
+        pull = static.random_pull(problem, local, weights, key, np.array(number))
+        zero = np.zeros(pull.shape, pull.dtype)
+        return np.asarray(static.solve(problem, local, weights, pull, zero, _DRAW))
+
+    return np.stack(list((in_threads if parallel else map)(draw, range(samples))))
+
+
+class Fold(NamedTuple):
+    """Some of the data to fit, and the slope of a loss on the rest by the expected measurement."""
+
+    problem: Problem
+    start: Estimate
+    loss_slope: Callable[[Float[Array, "*m"]], Float[Array, "*m"]]
+
+
+@eqx.filter_jit
+def _curvature(prior: Prior, state: Float[Array, "*n"]) -> Float[Array, "k *n"]:
+    features = prior.features(state)
+    return jax.jvp(lambda f: prior.weights(f**2) * f, (features,), (jnp.ones_like(features),))[1]
+
+
+@eqx.filter_jit
+def _by_settings(prior: Prior, state: Array, adjoint: Array) -> dict[str, Array]:
+    def moved(settings: dict[str, Array]) -> Array:
+        return -jnp.sum(with_settings(prior, settings).slope(state) * adjoint)
+
+    return jax.grad(moved)(prior.settings)
+
+
+def with_settings(prior: Prior, settings: dict[str, Array]) -> Prior:
+    return eqx.tree_at(lambda x: x.settings, prior, settings)
+
+
+def settings_gradient(
+    fold: Fold, local: Local, guess: Array | np.ndarray, steps: int, tolerance: float = 0.02
+) -> tuple[dict[str, Array], Float[Array, "*n"]]:
+    """The loss's gradient through the converged estimate, and the adjoint state behind it."""
+    problem, state = fold.problem, local.at.state
+    right = static.pull_back(problem, local, fold.loss_slope(local.expected))
+    curvature = _curvature(problem.prior, state)
+    adjoint = static.solve(problem, local, curvature, right, guess, _effort(steps, tolerance))
+    return _by_settings(problem.prior, state, adjoint), adjoint
+
+
+@functools.cache
+def _optimizer(rounds: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    optimizer = default_optimizer(rounds, rate=0.5)
+
+    def descend(settings: dict, memory: Any, gradients: list[dict]) -> tuple[dict, Any]:
+        total = jax.tree.map(lambda *x: jnp.nan_to_num(sum(x), posinf=0, neginf=0), *gradients)
+        change, memory = optimizer.update(total, memory)
+        return jax.tree.map(jnp.add, settings, change), memory
+
+    return jax.jit(optimizer.init), jax.jit(descend)
+
+
+def tune_prior(
+    folds: Sequence[Fold], rounds: int, steps: int, tick: Callable[[], None]
+) -> tuple[dict[str, Array], list[Estimate]]:
+    """Learn the settings that the folds' priors share. The estimates follow them as they move."""
+    (first_memory, descend), settings = _optimizer(rounds), folds[0].problem.prior.settings
+    memory = first_memory(settings)
+
+    def begin(fold: Fold) -> tuple[Local, np.ndarray]:
+        local = converge(fold.problem, fold.start, 5, steps)[0]
+        return local, np.zeros(local.slope.shape, local.slope.dtype)
+
+    def follow(k: int) -> dict[str, Array]:
+        problem = folds[k].problem
+        problem = problem._replace(prior=with_settings(problem.prior, settings))
+        local, _ = update(problem, states[k][0], steps)
+        fold = folds[k]._replace(problem=problem)
+        gradient, adjoint = settings_gradient(fold, local, states[k][1], steps)
+        states[k] = local, jax.block_until_ready(adjoint)
+        return gradient
+
+    states: list = list(in_threads(begin, folds))
+    for _ in range(rounds):
+        settings, memory = descend(settings, memory, list(in_threads(follow, range(len(folds)))))
+        tick()
+    return settings, [local.at for local, _ in states]

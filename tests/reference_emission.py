@@ -1,0 +1,41 @@
+"""The emission papers' equations in plain NumPy and SciPy. The benchmarks use them as peers."""
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def umv_step(x, P, y, G, Q, R):
+    """Wang et al., (20)-(25), (7) and (18), as printed."""
+    innovation_inverse = np.linalg.inv(G @ P @ G.T + R)
+    input_covariance = np.linalg.inv(Q.T @ innovation_inverse @ Q)
+    L = input_covariance @ Q.T @ innovation_inverse
+    M = P @ G.T @ innovation_inverse @ (np.eye(len(y), dtype=y.dtype) - Q @ L)
+    keep = np.eye(len(x), dtype=x.dtype) - M @ G
+    residual = y - G @ x
+    return x + M @ residual, keep @ P @ keep.T + M @ R @ M.T, L @ residual, input_covariance
+
+
+def chord_matrix(geometry):
+    """The length of each thin ray in each square pixel, by clipping the ray to the square."""
+    (ny, nx), side, bins = geometry.image_shape, geometry.pixel_mm, geometry.bins_mm
+    y, x = (np.indices((ny, nx)).reshape(2, -1) - [[(ny - 1) / 2], [(nx - 1) / 2]]) * side
+    views = []
+    for angle in np.radians(geometry.angles_deg) + 1e-9:
+        cos, sin = np.cos(angle), np.sin(angle)
+        ray, pixel = np.nonzero(np.abs(x * cos + y * sin - bins[:, None]) < 0.71 * side)
+        edges = np.array([[-side / 2], [side / 2]])
+        by_x = np.sort((x[pixel] + edges - bins[ray] * cos) / -sin, 0)
+        by_y = np.sort((y[pixel] + edges - bins[ray] * sin) / cos, 0)
+        chord = np.minimum(by_x[1], by_y[1]) - np.maximum(by_x[0], by_y[0])
+        hit = chord > 0
+        views.append(sp.csr_array((chord[hit], (ray[hit], pixel[hit])), (len(bins), ny * nx)))
+    return sp.vstack(views, "csr")
+
+
+def mlem(matrix, transposed, counts, background, iterations, start=1.0):
+    """`counts` is (bins, slices)."""
+    sensitivity = transposed @ np.ones((len(counts), 1), matrix.dtype)
+    image = np.ones((matrix.shape[1], counts.shape[1]), matrix.dtype) * start
+    for _ in range(iterations):
+        image *= transposed @ (counts / (matrix @ image + background)) / sensitivity
+    return image
