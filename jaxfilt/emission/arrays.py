@@ -1,0 +1,84 @@
+"""Checks on the arrays of a study. Each error names the argument at fault."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfilt.core.operators import Shape, broadcasts
+from jaxfilt.errors import InputError, warn
+
+_DENSEST_PER_CM = 5.0  # above any metal at 511 keV, and far below any Hounsfield number
+_LEAST_TISSUE_PER_CM = 0.02  # below lung, and above bone in 1/mm
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """Numbers of any real type, with masked entries as NaN."""
+    array = np.asanyarray(value)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} holds {array.dtype}. It must hold real numbers.", name)
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.isMaskedArray(array) else array
+
+
+def finite_array(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.", name)
+    return array
+
+
+def positive_number(value: Any, name: str) -> float:
+    array = finite_array(value, name)
+    if array.size != 1 or array.item() <= 0:
+        raise InputError(f"{name} must be one positive number, not {array}.", name)
+    return float(array.item())
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value}.", name)
+    return int(value)
+
+
+def counts_array(value: Any) -> np.ndarray:
+    counts = real_array(value, "counts")
+    if np.isinf(counts).any():
+        raise InputError("counts holds infinity. Write NaN for a bin to leave out.", "counts")
+    if np.isnan(counts).all():
+        raise InputError("counts holds no measured value. Check the file.", "counts")
+    return counts
+
+
+def by_bin(value: Any, name: str, shape: Shape) -> np.ndarray:
+    """Non-negative values with as many axes as `shape`, to which they broadcast."""
+    array = finite_array(value, name)
+    if not broadcasts(array.shape, shape):
+        raise InputError(
+            f"{name} has shape {array.shape}, which does not broadcast to {shape}. "
+            "Give it axes of length 1 where it does not vary.",
+            name,
+        )
+    if np.any(array < 0):
+        raise InputError(f"{name} holds negative values. Set them to zero.", name)
+    return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+
+
+def by_pixel(value: Any, name: str, slices: int, shape: Shape) -> np.ndarray:
+    """An image for each slice, from one for all or one for each."""
+    array = finite_array(value, name)
+    if array.shape not in (shape, (1, *shape), (slices, *shape)):
+        stack = f", or {(slices, *shape)} with one for each slice" * (slices > 1)
+        raise InputError(f"{name} has shape {array.shape}. It must be {shape}{stack}.", name)
+    return np.broadcast_to(array, (slices, *shape))
+
+
+def attenuation_map(value: Any, slices: int, shape: Shape) -> np.ndarray:
+    mu = by_pixel(value, "mu_per_cm", slices, shape)
+    if max(mu.max(), -10 * mu.min()) > _DENSEST_PER_CM:
+        raise InputError(
+            f"mu_per_cm runs from {mu.min():.3g} to {mu.max():.3g}, but water is about 0.1. "
+            "Convert it to 1/cm.",
+            "mu_per_cm",
+        )
+    if 0 < mu.max() < _LEAST_TISSUE_PER_CM:
+        warn(f"mu_per_cm is at most {mu.max():.3g}, but water is about 0.1. Is it in 1/mm?")
+    return mu

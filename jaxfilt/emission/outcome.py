@@ -1,0 +1,109 @@
+"""A reconstruction in the study's own units, and the warnings that it calls for."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfilt.core.status import Status
+from jaxfilt.emission.background import flat_share
+from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.errors import warn
+
+_TROUBLES = {
+    Status.NO_SIGNAL: "no counts, or no support; the image is zero there",
+    Status.NOT_CONVERGED: "an image that was still changing slowly when the steps ran out",
+    Status.NUMERICAL_FAILURE: "a numerical failure; the image is NaN there. Try float64",
+}
+_WORST_FIT = 2.0  # chi-square a bin
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """Arrays have a leading axis of slices if the counts do.
+
+    Attributes:
+        activity: In counts for each mm of path, at a sensitivity of 1.
+        sd: Its posterior standard deviation, from the filters.
+        expected: The mean counts that the activity and any known background give.
+        unknown_input: What the unknown inputs add to those: Q u. None if there are none.
+        status: For each slice; 0 is good.
+        settings: What was used, including what was chosen from the data.
+    """
+
+    activity: Float[np.ndarray, "*slices ny nx"]
+    sd: Float[np.ndarray, "*slices ny nx"] | None
+    expected: Float[np.ndarray, "..."]
+    unknown_input: Float[np.ndarray, "..."] | None
+    status: Int[np.ndarray, "*slices"]
+    settings: dict[str, Any]
+
+
+def _warn_of(scan: Scan, status: np.ndarray, chi_square: float) -> None:
+    for code, trouble in _TROUBLES.items():
+        if len(which := np.flatnonzero(status == code)):
+            listed = ", ".join(map(str, which[:10])) + ", …" * (len(which) > 10)
+            warn(f"{f'Slice {listed}' if len(status) > 1 else 'The study'} has {trouble}.")
+    if chi_square > _WORST_FIT:
+        warn(
+            f"The image explains the counts poorly: chi-square is {chi_square:.3g} a bin, where "
+            "noise alone gives 1. Check the geometry, attenuation and background, and look for "
+            "faulty bins. With very many counts, smaller pixels may be needed."
+        )
+    if scan.inputs.background and any(
+        flat_share(scan.sinogram(k).counts - scan.noise.shift) > 0.6 for k in scan.probes
+    ):
+        warn(
+            "Few bins are much emptier than the rest, so activity and background are hard to tell "
+            "apart. Give the background, even if it is 0, or a support."
+        )
+
+
+def assemble(
+    scan: Scan,
+    slices: Iterable[Images],
+    with_sd: bool,
+    settings: dict[str, Any],
+    tick: Callable[[], None],
+) -> Reconstruction:
+    """From the images of the slices that have counts."""
+    study, (unit, shift) = scan.study, scan.noise
+    activity = np.zeros((scan.slices, *scan.system.input_shape), scan.dtype)
+    expected = np.zeros((scan.slices, *scan.system.output_shape), scan.dtype)
+    expected += 0 if study.background is None else study.background.astype(scan.dtype)
+    sd = np.zeros_like(activity) if with_sd else None
+    unknown = np.zeros_like(expected) if scan.inputs.names else None
+    status, misfit, bins = np.full(scan.slices, int(Status.NO_SIGNAL)), 0.0, 0
+    for index, images in zip(scan.active, slices, strict=True):
+        data, status[index] = scan.sinogram(index), images.status
+        if images.status == Status.NUMERICAL_FAILURE or not np.isfinite(images.activity).all():
+            status[index] = Status.NUMERICAL_FAILURE
+            images = Images(np.nan * images.activity, np.nan * images.activity)
+        mean = data.factor * np.asarray(scan.system(images.activity)) + data.background
+        explained = 0 if images.explained is None else images.explained
+        activity[index] = images.activity.astype(float) * scan.activity_unit
+        expected[index] = (mean.astype(float) - shift) * unit
+        if sd is not None and images.sd is not None:
+            sd[index] = images.sd.astype(float) * scan.activity_unit
+        if unknown is not None:
+            raw = study._of_slice(study.counts, index)
+            faulty = study._of_slice(scan.inputs.faulty, index) & np.isfinite(raw)
+            unknown[index] = np.where(faulty, raw - expected[index], np.float64(unit) * explained)
+        mean = mean + explained
+        used = np.isfinite(data.counts + mean) & ((mean > 0.1) | (data.counts > 0))
+        terms = (data.counts - mean)[used] ** 2 / np.maximum(np.fmax(mean, data.counts / 4), 0.1)[
+            used
+        ]
+        misfit, bins = misfit + terms.sum(dtype=float), bins + terms.size
+        tick()
+    chi_square = float(misfit) / max(bins, 1)
+    settings |= {"unknown_inputs": ", ".join(scan.inputs.names) or "none"}
+    settings |= {"count_unit": unit, "variance_floor": shift * unit**2, "chi_square": chi_square}
+    _warn_of(scan, status, chi_square)
+
+    def shaped(array: Any) -> Any:
+        return None if array is None else array.reshape(study._stack + array.shape[1:])
+
+    return Reconstruction(*map(shaped, (activity, sd, expected, unknown, status)), settings)  # type: ignore[call-arg]

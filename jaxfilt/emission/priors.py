@@ -1,0 +1,102 @@
+"""Priors on an image, from each pixel and its differences with its eight neighbours."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilt.filters.static import Prior
+
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_SHARPEST = 0.015  # the least width of the rounded tip of |difference|, which keeps steps stable
+_FAINT = 0.1  # the same for the pull towards zero
+
+# Where tuning starts. The state is about 1 in the body, and strengths are in units of its noise.
+STARTS = {
+    "edge": {"slope": 0.6, "slope_width": 0.02, "bend": 0.1, "bend_width": 0.02},
+    "smooth": {"slope": 1.0, "bend": 0.5},
+    "white": {"white": 1.0},
+}
+STARTS["anatomy"] = STARTS["edge"] | {"slope": 0.3, "guided": 0.5, "guide_width": 0.2}
+
+
+def _shifted(image: Array | np.ndarray, direction: tuple[int, int], sign: int = 1) -> Any:
+    """Each pixel's neighbour, or zero beyond the border."""
+    (rows, columns), (down, right) = image.shape[-2:], np.multiply(direction, sign) + 1
+    pad = np.pad if isinstance(image, np.ndarray) else jnp.pad
+    padded = pad(image, [(0, 0)] * (image.ndim - 2) + [(1, 1)] * 2)
+    return padded[..., down : down + rows, right : right + columns]
+
+
+def _rounded(squares: Array, width: Array | float) -> Array:
+    return jnp.sqrt(squares + width**2)
+
+
+class ImagePrior(Prior):
+    """Features: the pixel, four first differences, and four second differences.
+
+    `white` pulls each pixel to a level. `smooth` squares the differences. `edge` takes their size,
+    so a step costs no more than a ramp. `anatomy` adds a cost for each difference that the guide
+    image does not share.
+    """
+
+    kind: str = eqx.field(static=True)
+    links: Float[Array, "9 ny nx"]  # each feature's length scale; 0 if it leaves the support
+    contrast: Float[Array, "4 ny nx"] | None  # the guide's squared differences
+    level: Float[Array, ""]
+    unit: Float[Array, ""]  # the root of the data's precision for a typical pixel
+    emptiness: Float[Array, ""]  # the pull towards zero
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        free: Bool[np.ndarray, "ny nx"],
+        guide: Float[np.ndarray, "ny nx"] | None,
+        level: float,
+        unit: float,
+        emptiness: float,
+    ) -> "ImagePrior":
+        pairs = [free * _shifted(free, x) / np.dot(x, x) for x in _DIRECTIONS]
+        triples = [pair * _shifted(free, x, -1) for pair, x in zip(pairs, _DIRECTIONS, strict=True)]
+        contrast = None
+        if kind == "anatomy" and guide is not None:
+            contrast = jnp.asarray(
+                np.stack([(_shifted(guide, x) - guide) ** 2 for x in _DIRECTIONS])
+            )
+        dtype = jnp.result_type(float)
+        settings = {name: jnp.asarray(np.log(x), dtype) for name, x in STARTS[kind].items()}
+        links = jnp.asarray(np.stack([free, *pairs, *triples]), dtype)
+        numbers = (np.asarray(x, dtype) for x in (level * (kind == "white"), unit, emptiness))
+        return cls(settings, kind, links, contrast, *map(jnp.asarray, numbers))
+
+    def features(self, state: Float[Array, "ny nx"]) -> Float[Array, "9 ny nx"]:
+        ahead = [_shifted(state, x) - state for x in _DIRECTIONS]
+        behind = [_shifted(state, x, -1) - state for x in _DIRECTIONS]
+        bends = map(jnp.add, ahead, behind)
+        return self.links * jnp.stack([state - self.level, *ahead, *bends])
+
+    def diagonal(self, weights: Float[Array, "9 ny nx"]) -> Float[Array, "ny nx"]:
+        total, *rest = weights * self.links**2
+        for slope, bend, x in zip(rest[:4], rest[4:], _DIRECTIONS, strict=True):
+            total += slope + 4 * bend + _shifted(slope + bend, x, -1) + _shifted(bend, x)
+        return total
+
+    def cost(self, squares: Float[Array, "9 ny nx"]) -> Float[Array, "9 ny nx"]:
+        value = {name: jnp.exp(x) for name, x in self.settings.items()}
+        own, slopes, bends = jnp.split(squares, [1, 5])
+        if self.kind == "white":
+            return self.unit * jnp.concatenate([value["white"] * own, 0 * squares[1:]])
+        own = self.emptiness * _rounded(own, _FAINT)
+        if self.kind == "smooth":
+            return self.unit * jnp.concatenate(
+                [own, value["slope"] * slopes, value["bend"] * bends]
+            )
+        strength = value["slope"]
+        if self.contrast is not None:
+            strength += value["guided"] * jnp.exp(-self.contrast / value["guide_width"] ** 2)
+        slopes = strength * _rounded(slopes, _SHARPEST + value["slope_width"])
+        bends = value["bend"] * _rounded(bends, _SHARPEST + value["bend_width"])
+        return self.unit * jnp.concatenate([own, slopes / 2, bends / 2])

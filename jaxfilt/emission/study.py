@@ -1,0 +1,112 @@
+"""A PET study: its counts, and what is known of how they came about."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilt.core.operators import Diagonal, LinearOperator
+from jaxfilt.emission import arrays
+from jaxfilt.emission.geometry import Geometry
+from jaxfilt.emission.projector import Projector
+from jaxfilt.errors import InputError
+
+
+class PetStudy:
+    """mean counts = sensitivity × attenuation × (line integral of activity, in mm) + background.
+
+    Args:
+        counts: ([slices,] views, bins[, tof]). NaN marks a bin as not measured. They may be
+            scaled, or negative after randoms were subtracted.
+        system: A `Geometry`, or your own non-negative operator from an image to one slice's counts,
+            such as `Matrix(matrix, (ny, nx), (views, bins))`.
+        sensitivity: Broadcast to the counts. A bin where it is zero is not measured.
+        background: Mean randoms and scatter, broadcast to the counts; None if it is not known.
+        mu_per_cm: The attenuation map. Like the next two, one image or one for each slice.
+        anatomy: A CT or MR image, in any unit, whose edges the activity may share.
+        support: Nonzero where activity may be.
+
+    Raises:
+        InputError: An array has the wrong shape or impossible values.
+    """
+
+    def __init__(
+        self,
+        counts: Float[ArrayLike, "..."],
+        system: Geometry | LinearOperator,
+        *,
+        sensitivity: Float[ArrayLike, "..."] | None = None,
+        background: Float[ArrayLike, "..."] | None = None,
+        mu_per_cm: Float[ArrayLike, "*slices ny nx"] | None = None,
+        anatomy: Float[ArrayLike, "*slices ny nx"] | None = None,
+        support: Bool[ArrayLike, "*slices ny nx"] | None = None,
+    ) -> None:
+        self.counts, self.system = arrays.counts_array(counts), system
+        if isinstance(system, Geometry):
+            image, shape = system.image_shape, system.sinogram_shape
+        elif isinstance(system, LinearOperator) and len(system.input_shape) == 2:
+            image, shape = system.input_shape, system.output_shape  # type: ignore[assignment]
+            if mu_per_cm is not None:
+                raise InputError("With your own operator, put attenuation into the sensitivity.")
+        else:
+            raise InputError(
+                "The system must be a Geometry, or an operator on an image such as "
+                "Matrix(matrix, (ny, nx), (views, bins)).",
+                "system",
+            )
+        if shape not in (self.counts.shape, self.counts.shape[1:]):
+            raise InputError(
+                f"counts has shape {self.counts.shape}, but the geometry gives a slice {shape}, "
+                "as (views, bins[, tof]). Put the axes in that order, after any slices.",
+                "counts",
+            )
+        self._stack = self.counts.shape[: self.counts.ndim - len(shape)]
+        slices, whole = int(np.prod(self._stack)), self.counts.shape
+
+        def optional(check: Any, value: Any, *details: Any) -> np.ndarray | None:
+            return None if value is None else check(value, *details)
+
+        self.sensitivity = optional(arrays.by_bin, sensitivity, "sensitivity", whole)
+        self.background = optional(arrays.by_bin, background, "background", whole)
+        self.mu_per_cm = optional(arrays.attenuation_map, mu_per_cm, slices, image)
+        self.anatomy = optional(arrays.by_pixel, anatomy, "anatomy", slices, image)
+        self.support = optional(arrays.by_pixel, support, "support", slices, image)
+        for name in ("sensitivity", "support"):
+            if (array := getattr(self, name)) is not None and not array.any():
+                raise InputError(f"{name} is zero everywhere. Correct it, or leave it out.", name)
+
+    @functools.cached_property
+    def _projector(self) -> LinearOperator:
+        return Projector(self.system) if isinstance(self.system, Geometry) else self.system
+
+    @functools.cached_property
+    def _lines(self) -> LinearOperator:
+        """Without time of flight."""
+        tof = isinstance(self.system, Geometry) and self.system.tof_mm is not None
+        return Projector(self.system.without_tof()) if tof else self._projector  # type: ignore[union-attr]
+
+    def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
+        """A slice's part of an array that broadcasts to the counts."""
+        return array[index if len(array) > 1 else 0] if self._stack else array
+
+    def _factor(self, index: int) -> Float[np.ndarray, "..."]:
+        """Sensitivity × attenuation."""
+        factor = np.ones((1,) * (self.counts.ndim - len(self._stack)))
+        if self.sensitivity is not None:
+            factor = factor * self._of_slice(self.sensitivity, index)
+        if self.mu_per_cm is not None:
+            survival = np.exp(-np.asarray(self._lines(self.mu_per_cm[index]), float) / 10)
+            factor = factor * survival.reshape(survival.shape + (1,) * (factor.ndim - 2))
+        return factor
+
+    def operator(self, index: int = 0) -> LinearOperator:
+        """From the activity of one slice to its mean counts, without the background."""
+        return Diagonal(self._factor(index), self._projector.output_shape) @ self._projector
+
+    def expected(self, activity: Float[ArrayLike, "*slices ny nx"]) -> Float[Array, "..."]:
+        """The mean counts, with any known background. Differentiable in the activity."""
+        factors = np.stack([self._factor(k) for k in range(int(np.prod(self._stack)))])
+        trues = jnp.asarray(factors if self._stack else factors[0]) * self._projector(activity)
+        return trues if self.background is None else trues + jnp.asarray(self.background, float)

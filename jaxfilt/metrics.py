@@ -1,0 +1,28 @@
+"""How far an image is from the truth."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxfilt.errors import InputError
+
+__all__ = ["mse", "relative_error", "snr"]
+
+
+def mse(estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]) -> float:
+    """The mean squared error."""
+    if np.shape(estimate) != np.shape(truth):
+        raise InputError(f"The shapes {np.shape(estimate)} and {np.shape(truth)} differ.")
+    return float(np.mean((np.asarray(estimate, float) - np.asarray(truth, float)) ** 2))
+
+
+def snr(estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]) -> float:
+    """‖estimate‖² / ‖estimate − truth‖², as Wang et al. define it: a plain ratio, not decibels."""
+    error = mse(estimate, truth)
+    return float(np.mean(np.asarray(estimate, float) ** 2)) / error if error else np.inf
+
+
+def relative_error(
+    estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]
+) -> float:
+    """‖estimate − truth‖ / ‖truth‖."""
+    return float(np.sqrt(mse(estimate, truth) / np.mean(np.asarray(truth, float) ** 2)))
