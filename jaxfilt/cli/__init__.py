@@ -11,6 +11,7 @@ import typer
 from jaxfilt import __version__, configure_cpu
 from jaxfilt.cli.demo import demo
 from jaxfilt.cli.kinetics import kinetics
+from jaxfilt.cli.pet import pet
 from jaxfilt.errors import InputError
 
 app = typer.Typer(
@@ -22,6 +23,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(kinetics)
+app.command()(pet)
 
 
 def _show_version(asked: bool) -> None:

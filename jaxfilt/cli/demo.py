@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from typer import Argument
 
+from jaxfilt.cli import demo_emission
 from jaxfilt.cli.job import Job, Out, Overwrite, start_job
 from jaxfilt.cli.kinetics import finish_fit
 from jaxfilt.io.images import Space, write_image
@@ -40,10 +41,10 @@ def _kinetics(job: Job) -> None:
 
 
 def demo(
-    name: Annotated[Literal["kinetics"], Argument(help="What to show.")] = "kinetics",
+    name: Annotated[Literal["kinetics", "pet"], Argument(help="What to show.")] = "kinetics",
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study, fit it and compare with the truth."""
     with start_job("demo", {"name": name}, out, overwrite) as job:
-        _kinetics(job)
+        {"kinetics": _kinetics, "pet": demo_emission.pet}[name](job)

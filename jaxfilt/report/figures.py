@@ -21,6 +21,21 @@ class Map(NamedTuple):
     values: Float[np.ndarray, "x y"]
 
 
+class Picture(NamedTuple):
+    """`scale` is the values that set the colours, or the limit of a scale about zero."""
+
+    title: str
+    values: Float[np.ndarray, "rows columns"]
+    scale: np.ndarray | float | None = None
+    square: bool = True  # its pixels
+
+
+class Lines(NamedTuple):
+    title: str
+    x: Float[np.ndarray, " points"]
+    named: dict[str, Float[np.ndarray, " points"]]  # one named "truth" is drawn as a grey band
+
+
 class Plot(NamedTuple):
     title: str
     measured: Float[np.ndarray, " frames"]
@@ -55,23 +70,64 @@ def _png(figure: Figure) -> bytes:
     return file.getvalue()
 
 
+def _show(figure: Figure, cell: Any, picture: Picture, aspect: Any, trim: float) -> None:
+    """The colour scale leaves out `trim` percent at either end. NaN is grey."""
+    title, values, scale, _ = picture
+    if isinstance(scale, float):
+        name, low, high = "RdBu_r", -scale, scale
+    else:
+        scale = values if scale is None else scale
+        finite = scale[np.isfinite(scale)].astype(float)
+        low, high = np.percentile(finite, [trim, 100 - trim]) if finite.size else (0, 1)
+        name = "viridis"
+    axes, colours = cell(0.03, 0.04, 0.68, 0.82), colormaps[name].with_extremes(bad="#d9dce1")
+    image = axes.imshow(
+        values, colours, vmin=low, vmax=high, origin="lower", interpolation="nearest"
+    )
+    axes.set_aspect(aspect)
+    axes.set_axis_off()
+    _title(axes, title)
+    bar = figure.colorbar(image, cell(0.73, 0.08, 0.03, 0.74), format="%.3g")
+    bar.set_ticks(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    bar.ax.tick_params(labelsize=8)
+
+
 def draw_maps(maps: Sequence[Map | None], aspect: float, columns: int) -> bytes:
-    """Each colour scale leaves out the most extreme 0.5% at either end. NaN is grey."""
     figure, cells = _grid(len(maps), columns, 2.35)
-    colours = colormaps["viridis"].with_extremes(bad="#d9dce1")
     for cell, (title, values) in ((c, m) for c, m in zip(cells, maps, strict=True) if m):
-        axes = cell(0.03, 0.04, 0.68, 0.82)
-        finite = values[np.isfinite(values)]
-        low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
-        image = axes.imshow(
-            values.T, colours, vmin=low, vmax=high, origin="lower", interpolation="nearest"
-        )
-        axes.set_aspect(aspect)
-        axes.set_axis_off()
-        _title(axes, title)
-        bar = figure.colorbar(image, cell(0.73, 0.08, 0.03, 0.74), format="%.3g")
-        bar.set_ticks(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        bar.ax.tick_params(labelsize=8)
+        _show(figure, cell, Picture(title, values.T), aspect, 0.5)
+    return _png(figure)
+
+
+def draw_pictures(pictures: Sequence[Picture], columns: int | None = None) -> bytes:
+    columns = columns or min(max(len(pictures), 3), 4)
+    figure, cells = _grid(len(pictures), columns, 9.4 / columns)
+    for cell, picture in zip(cells, pictures, strict=True):
+        _show(figure, cell, picture, 1 if picture.square else "auto", 0.02)
+    return _png(figure)
+
+
+def _finish_plot(axes: Axes, title: str, label: str) -> None:
+    axes.set_xlabel(label, fontsize=9)
+    axes.xaxis.set_label_coords(0.5, -0.16)
+    axes.locator_params(nbins=4)
+    axes.yaxis.set_major_formatter("{x:.4g}")
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+    _title(axes, title)
+
+
+def draw_lines(plots: Sequence[Lines], label: str, columns: int = 3) -> bytes:
+    figure, cells = _grid(len(plots), columns, 2.6)
+    for k, (cell, (title, x, named)) in enumerate(zip(cells, plots, strict=True)):
+        axes = cell(0.05 * columns, 0.19, 0.96 - 0.05 * columns, 0.68)
+        for name, y in named.items():
+            style: Any = {"color": "#c3c8d0", "lw": 4} if name == "truth" else {"lw": 1.2}
+            axes.plot(x, y, label=name, marker="." if len(x) == 1 else None, **style)
+        axes.axhline(0, color="#eceff3", zorder=0)
+        if len(named) > 1 and (k == 0 or list(named) != list(plots[0].named)):
+            axes.legend(fontsize=7, framealpha=0.7)
+        _finish_plot(axes, title, label)
     return _png(figure)
 
 
@@ -83,13 +139,7 @@ def draw_plots(plots: Sequence[Plot], seconds: np.ndarray, used: np.ndarray) -> 
         axes.plot(seconds[used], measured[used], ".", color="#47505f", markersize=4)
         axes.plot(seconds[~used], measured[~used], "x", color="#9aa2af", markersize=4)
         axes.plot(seconds, fitted, color="#d1491f", linewidth=1.3)
-        axes.set_xlabel("time (s)", fontsize=9)
-        axes.xaxis.set_label_coords(0.5, -0.16)
-        axes.locator_params(nbins=4)
-        axes.yaxis.set_major_formatter("{x:.4g}")
-        axes.tick_params(labelsize=8)
-        axes.spines[["top", "right"]].set_visible(False)
-        _title(axes, title)
+        _finish_plot(axes, title, "time (s)")
     return _png(figure)
 
 

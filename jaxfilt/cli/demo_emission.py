@@ -1,0 +1,46 @@
+"""The demos of emission tomography."""
+
+import numpy as np
+
+from jaxfilt.cli.job import Job
+from jaxfilt.cli.pet import finish_pet
+from jaxfilt.emission import reconstruct_pet
+from jaxfilt.io.emission import read_pet, write_study
+from jaxfilt.metrics import relative_error
+from jaxfilt.phantoms.pet import pet_phantom
+from jaxfilt.report.page import Section
+
+
+def _against_truth(
+    title: str, text: str, truth: np.ndarray, found: dict[str, np.ndarray]
+) -> Section:
+    from jaxfilt.report.figures import Picture, draw_pictures
+
+    errors = {name: f"{relative_error(image, truth):.3f}" for name, image in found.items()}
+    print(f"{title}, relative error:", "; ".join(map(" ".join, errors.items())))
+    pictures = [Picture(name, image, truth) for name, image in ({"truth": truth} | found).items()]
+    table = [("Method", "Relative error"), *errors.items()]
+    return Section(f"{title} against the truth", text, draw_pictures(pictures), table)
+
+
+def pet(job: Job) -> None:
+    with job.timed("simulate"):
+        phantom, file = pet_phantom("brain"), job.stage / "study.npz"
+        write_study(
+            file, phantom.geometry, counts=phantom.counts, mu_per_cm=phantom.maps["mu_per_cm"]
+        )
+        source = read_pet(file)
+    with job.timed("reconstruct"), job.progress("Reconstructing") as progress:
+        result = reconstruct_pet(source.study, progress=progress)
+    with job.timed("baselines"):
+        found = {"umv": result.activity}
+        found["mlem"] = reconstruct_pet(source.study, "mlem", unknown=[]).activity
+        told = phantom.study("mu_per_cm", "background")
+        found["mlem, given the background"] = reconstruct_pet(told, "mlem").activity
+    text = (
+        "A simulated brain with a tumour: 200,000 counts, with a background of 20% that the filter "
+        "is not given. MLEM chose its iterations and filter from the counts, which are in "
+        "study.npz."
+    )
+    truth = _against_truth("Activity", text, phantom.activity, found)
+    finish_pet(job, "PET reconstruction of a simulated brain", result, source, (truth,))

@@ -1,0 +1,112 @@
+"""`jaxfilt pet`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.emission import (
+    FaultyBins,
+    FaultyDetectors,
+    GainByView,
+    Reconstruction,
+    SmoothBackground,
+    reconstruct_pet,
+)
+from jaxfilt.emission.pet import METHODS, PRIORS, lacks_background
+from jaxfilt.errors import InputError
+from jaxfilt.io.blame import blame
+from jaxfilt.io.emission import PetFile, read_pet
+from jaxfilt.report.page import Section
+
+ACTIVITY_UNIT = "counts per mm of path, at a sensitivity of 1"
+Study = Annotated[Path, Argument(help="An .npz file, or an Interfile header.")]
+Samples = Annotated[
+    int | None, Option(metavar="N", help="Draws for the uncertainty: 32, or 0 for none.")
+]
+_List = Annotated[str | None, Option(metavar="LIST", help="Counted from 0, as in 3,10-12.")]
+
+
+def _numbers(text: str | None, flag: str) -> list[int]:
+    if text is None:
+        return []
+    spans = [re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", x.strip()) for x in text.split(",")]
+    ranges = [range(int(x[1]), int(x[2] or x[1]) + 1) if x else range(0) for x in spans]
+    if not all(ranges):
+        raise InputError(f"{flag} is {text!r}. Write it like 3,10-12.")
+    return [k for span in ranges for k in span]
+
+
+def finish_pet(
+    job: Job, title: str, result: Reconstruction, source: PetFile, first: tuple[Section, ...] = ()
+) -> None:
+    from jaxfilt.report.pet import pet_sections
+
+    with job.timed("write"):
+        source.grid.write(job.stage / "activity.nii.gz", result.activity)
+        if result.sd is not None:
+            source.grid.write(job.stage / "activity_sd.nii.gz", result.sd)
+        if result.unknown_input is not None:
+            np.save(job.stage / "unknown_input.npy", result.unknown_input)
+    with job.timed("report"):
+        sections = pet_sections(result, source.study)
+    record = {"settings": result.settings, "units": {"activity": ACTIVITY_UNIT}}
+    job.finish(title, [*first, *sections], record | {"status": result.status.ravel().tolist()})
+
+
+def pet(
+    study: Study,
+    method: Annotated[str, Option(metavar="NAME", help=f"{', '.join(METHODS)}.")] = "umv",
+    paper: Annotated[
+        bool, Option("--paper", help="The formulation and settings of Wang et al.")
+    ] = False,
+    prior: Annotated[
+        str | None, Option(metavar="NAME", help=f"{', '.join(PRIORS)}. The first that applies.")
+    ] = None,
+    signed: Annotated[bool, Option("--signed", help="Allow negative activity.")] = False,
+    samples: Samples = None,
+    fit_background: Annotated[
+        bool | None,
+        Option(help="Estimate a smooth background. By default, if the study gives none."),
+    ] = None,
+    fit_gain: Annotated[bool, Option("--fit-gain", help="Estimate a gain for each view.")] = False,
+    faulty_bins: _List = None,
+    faulty_views: _List = None,
+    faulty_detectors: _List = None,
+    ring: Annotated[
+        tuple[int, float] | None,
+        Option(metavar="DETECTORS RADIUS_MM", help="The ring that faulty detectors belong to."),
+    ] = None,
+    iterations: Annotated[int | None, Option(metavar="N", help="Of mlem and kem.")] = None,
+    subsets: Annotated[int | None, Option(metavar="N", help="Makes mlem and kem OSEM.")] = None,
+    fwhm: Annotated[
+        float | None, Option(metavar="MM", help="Of the filter after mlem, kem and fbp.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Reconstruct a static PET study. Settings that are not given are chosen from its counts."""
+    bins, views = _numbers(faulty_bins, "--faulty-bins"), _numbers(faulty_views, "--faulty-views")
+    detectors = _numbers(faulty_detectors, "--faulty-detectors")
+    if bool(detectors) != bool(ring):
+        raise InputError("--faulty-detectors and --ring go together. Give both.")
+    options: dict[str, Any] = {"paper": paper, "prior": prior, "signed": signed, "samples": samples}
+    options |= {"method": method, "iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
+    arguments = {"study": study, "fit_background": fit_background, "fit_gain": fit_gain}
+    faults = {"faulty_bins": bins, "faulty_views": views, "faulty_detectors": detectors}
+    with start_job("pet", arguments | faults | {"ring": ring} | options, out, overwrite) as job:
+        with job.timed("read"):
+            source = read_pet(study)
+        unknown: list[Any] = [FaultyBins(bins, views, source.inputs.get("faulty", False))]
+        unknown += [FaultyDetectors(detectors, *ring)] if ring else []
+        unknown += [GainByView()] if fit_gain else []
+        unknown += [source.inputs["input_matrix"]] if "input_matrix" in source.inputs else []
+        if fit_background is None:
+            fit_background = lacks_background(source.study, method, paper)
+        unknown += [SmoothBackground()] if fit_background else []
+        with job.timed("reconstruct"), job.progress("Reconstructing") as progress, blame(study):
+            result = reconstruct_pet(source.study, unknown=unknown, progress=progress, **options)
+        finish_pet(job, f"{method} reconstruction of {study.name}", result, source)

@@ -1,0 +1,110 @@
+"""Interfile headers, and the numbers in the file that they name."""
+
+import math
+import re
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from jaxfilt.errors import InputError, warn
+
+_LONGEST_HEADER = 1 << 20
+_KINDS = {"float": "f", "short float": "f", "long float": "f"}
+_KINDS |= {"signed integer": "i", "unsigned integer": "u"}
+
+
+def _key(text: str) -> str:
+    """The standard ignores case, spaces, underscores and the mark of a required key."""
+    return re.sub(r"[\s_!%]", "", text.lower()).replace("centre", "center")
+
+
+def _text(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(_LONGEST_HEADER)
+    raw = re.split(rb"(?i)end of interfile", raw)[0]  # the data may follow
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def is_interfile(path: Path) -> bool:
+    return bool(re.search(r"(?im)^\W*interfile\s*:=", _text(path)[:4096].replace("\r", "\n")))
+
+
+class Header:
+    def __init__(self, path: Path) -> None:
+        self.path, self._values = path, dict[str, str]()
+        for line in re.sub(r"\\\r?\n", "", _text(path)).splitlines():
+            key, _, value = line.partition(";")[0].partition(":=")
+            if value.strip():
+                self._values.setdefault(_key(key), value.strip())
+
+    def text(self, key: str, default: str | None = None) -> str:
+        value = self._values.get(_key(key), self._values.get(_key(key + "[1]"), default))
+        if value is None:
+            raise InputError(f"The header has no value for '{key}'. Add it.")
+        return value
+
+    def words(self, key: str, default: str | None = None) -> str:
+        return " ".join(self.text(key, default).lower().split())
+
+    def numbers(self, key: str, default: float | None = None) -> list[float]:
+        text = self.text(key, None if default is None else str(default))
+        try:
+            values = [float(x) for x in text.strip("{}").split(",")]
+        except ValueError:
+            values = [math.nan]
+        if not np.isfinite(values).all():
+            raise InputError(f"'{key}' is {text[:40]!r}. Write a number there.")
+        return values
+
+    def number(self, key: str, default: float | None = None, positive: bool = False) -> float:
+        first, *rest = self.numbers(key, default)
+        if rest or (positive and first <= 0):
+            raise InputError(f"'{key}' must be one {'positive ' * positive}number. Correct it.")
+        return first
+
+    def count(self, key: str, default: int | None = None) -> int:
+        value = self.number(key, default, positive=True)
+        if value % 1:
+            raise InputError(f"'{key}' is {value}. Write a whole number there.")
+        return int(value)
+
+    def _dtype(self) -> np.dtype:
+        kind = _KINDS.get(self.words("number format", "unsigned integer"))
+        size = self.count("number of bytes per pixel")
+        order = {"bigendian": ">", "littleendian": "<"}.get(
+            _key(self.text("imagedata byte order", "bigendian"))
+        )
+        if not kind or not order or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
+            raise InputError("Its number format or byte order is unknown. Export 4-byte floats.")
+        return np.dtype(f"{order}{kind}{size}")
+
+    def _data_file(self) -> Path:
+        """Where the header says; or beside it, if the two were moved from another machine."""
+        name = self.text("name of data file").replace("\0", "")
+        for file in (self.path.parent / name, self.path.parent / PureWindowsPath(name).name):
+            if file.is_file():
+                return file
+        raise InputError(f"Its data belong in {name}, which is missing. Copy that too.")
+
+    def data(self, shape: tuple[int, ...]) -> np.ndarray:
+        """With the slowest axis first."""
+        if self.words("data compression", "none") != "none":
+            raise InputError("Its data are compressed. Export them uncompressed.")
+        file, dtype = self._data_file(), self._dtype()
+        offset = int(
+            self.number("data offset in bytes", 2048 * self.number("data starting block", 0))
+        )
+        needed, present = math.prod(shape) * dtype.itemsize, file.stat().st_size - offset
+        if offset < 0 or present < needed:
+            raise InputError(
+                f"{file.name} has {present:,} bytes of data, but the header describes {needed:,}. "
+                "Check the sizes, or copy the file again."
+            )
+        if present > needed:
+            warn(f"{file.name} has {present - needed:,} bytes beyond what its header describes.")
+        values = np.fromfile(file, dtype, math.prod(shape), offset=offset).reshape(shape)
+        factor = self.number("image scaling factor", 1, positive=True)
+        return values if factor == 1 else values * factor

@@ -1,0 +1,76 @@
+"""The sections of a PET report."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilt.emission import PetStudy, Reconstruction
+from jaxfilt.report.figures import Picture, draw_pictures
+from jaxfilt.report.page import Section
+
+_MOST_SLICES = 12
+ORIENTATION = "x runs to the right and y upward."
+
+
+def stacked(array: np.ndarray, status: np.ndarray) -> np.ndarray:
+    return array.reshape(status.size, *array.shape[status.ndim :])
+
+
+def brightest(activity: Float[np.ndarray, "slices *image"]) -> tuple[int, str]:
+    """The slice to show, and a sentence that names it."""
+    index = int(np.argmax(np.nansum(activity.reshape(len(activity), -1), 1)))
+    return index, f"Slice {index}, which has the most activity. " * (len(activity) > 1)
+
+
+def overview(activity: Float[np.ndarray, "slices ny nx"]) -> list[Section]:
+    if len(activity) == 1:
+        return []
+    shown = np.unique(np.linspace(0, len(activity) - 1, _MOST_SLICES).round().astype(int))
+    pictures = [Picture(f"slice {k}", activity[k], activity[shown]) for k in shown]
+    return [Section("Slices", "All on one scale.", draw_pictures(pictures))]
+
+
+def fit_section(
+    counts: Float[np.ndarray, "views bins *tof"],
+    expected: Float[np.ndarray, "views bins *tof"],
+    unknown: Float[np.ndarray, "views bins *tof"] | None,
+    settings: dict,
+) -> Section:
+    def lines(values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:2], -1).sum(-1, dtype=float)
+
+    unit, floor = settings["count_unit"], settings["variance_floor"]
+    mean = expected if unknown is None else expected + unknown
+    sd = np.sqrt(np.maximum(lines(unit * mean.astype(float) + floor), unit**2))
+    pictures = [
+        Picture("measured", lines(counts), square=False),
+        Picture("from the image", lines(expected), lines(counts), square=False),
+        Picture("residual / noise", (lines(counts) - lines(mean)) / sd, 4.0, square=False),
+    ]
+    if unknown is not None:
+        pictures.insert(2, Picture("unknown input", lines(unknown), square=False))
+    text = (
+        "Bins run to the right and views upward, summed over any time of flight. The residual "
+        "should be plain noise: a stripe is a faulty bin, view or detector, and a band that "
+        "follows the body is an error of attenuation or background."
+    )
+    return Section("Fit to the counts", text, draw_pictures(pictures))
+
+
+def pet_sections(result: Reconstruction, study: PetStudy) -> list[Section]:
+    activity = stacked(result.activity, result.status)
+    index, which = brightest(activity)
+
+    def of_slice(array: np.ndarray) -> np.ndarray:
+        return stacked(array, result.status)[index]
+
+    pictures = [Picture("activity", activity[index])]
+    if result.sd is not None:
+        pictures.append(Picture("standard deviation", of_slice(result.sd)))
+    given = {"given attenuation (1/cm)": study.mu_per_cm, "given anatomy": study.anatomy}
+    pictures += [Picture(name, x[index]) for name, x in given.items() if x is not None]
+    unknown = None if result.unknown_input is None else of_slice(result.unknown_input)
+    return [
+        Section("Image", which + ORIENTATION, draw_pictures(pictures)),
+        *overview(activity),
+        fit_section(of_slice(study.counts), of_slice(result.expected), unknown, result.settings),
+    ]
