@@ -38,13 +38,11 @@ class LinearOperator(eqx.Module):
 
     def __call__(self, x: Float[ArrayLike, "*stack_then_input"]) -> Float[Array, "..."]:
         """Apply the map. Leading axes, such as a stack of slices, are kept."""
-        x = jnp.asarray(x, float)
+        x = x if isinstance(x, jax.Array) else jnp.asarray(x, float)
         stack = x.shape[: max(x.ndim - len(self.input_shape), 0)]
         if x.shape[len(stack) :] != self.input_shape:
             raise InputError(f"The operator takes shape {self.input_shape}, but got {x.shape}.")
-        return _apply(self, x.reshape(math.prod(stack), *self.input_shape)).reshape(
-            *stack, *self.output_shape
-        )
+        return _apply(self, x, stack)
 
     @property
     def T(self) -> "LinearOperator":
@@ -62,8 +60,10 @@ class LinearOperator(eqx.Module):
 
 
 @eqx.filter_jit
-def _apply(operator: LinearOperator, stack: Float[Array, "stack *input"]) -> Array:
-    return jnp.moveaxis(operator.forward(jnp.moveaxis(stack, 0, -1)), -1, 0)
+def _apply(operator: LinearOperator, x: Float[ArrayLike, "..."], stack: Shape) -> Array:
+    x = jnp.asarray(x, float).reshape(math.prod(stack), *operator.input_shape)
+    mapped = jnp.moveaxis(operator.forward(jnp.moveaxis(x, 0, -1)), -1, 0)
+    return mapped.reshape(*stack, *operator.output_shape)
 
 
 class _Adjoint(LinearOperator):

@@ -70,7 +70,7 @@ class Counts(Likelihood):
         by_activity = self.system.T(precision * self.factor**2 * self.squared_lengths)
         return 4 * estimate.state**2 * by_activity if self.nonnegative else by_activity
 
-    def stiffness(self, state: Array, slope: Array) -> Array:
+    def stiffness(self, state: Array, slope: Array, prior_slope: Array) -> Array:
         if not self.nonnegative:
             return jnp.zeros_like(state)
         return jnp.abs(slope) / jnp.maximum(state, SMALLEST_ROOT)

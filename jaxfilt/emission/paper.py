@@ -21,7 +21,8 @@ def run_paper(
 ) -> Iterator[Images]:
     """The paper leaves Q, R and P0 open. Here Q is the user's, or a constant for the background.
 
-    R is the counts, and P0 the mean squared distance of the start from a rough MLEM image.
+    R is the counts. The start is by default flat, at the mean of a rough MLEM image, and P0 is its
+    mean squared distance from that image.
     """
     shape, columns = scan.system.output_shape, scan.inputs.own
     if scan.inputs.background:
@@ -33,8 +34,8 @@ def run_paper(
 
     def one(index: int) -> Images:
         data, support = scan.sinogram(index), scan.support(index)
-        mean = support * (0 if start is None else start[index])
         rough = Em([scan.subset(0, 1)], [data], support[None]).run(_ROUGH_ITERATIONS)[0]
+        mean = support * (rough[support].mean() if start is None else start[index])
         estimate = run_information(
             Diagonal(data.factor, shape) @ scan.system @ Diagonal(support),
             np.stack([data.counts - data.background] * PASSES),

@@ -82,10 +82,13 @@ class PetStudy:
         return Projector(self.system) if isinstance(self.system, Geometry) else self.system
 
     @functools.cached_property
-    def _lines(self) -> LinearOperator:
-        """Without time of flight."""
-        tof = isinstance(self.system, Geometry) and self.system.tof_mm is not None
-        return Projector(self.system.without_tof()) if tof else self._projector  # type: ignore[union-attr]
+    def _survival(self) -> Float[np.ndarray, "maps views bins"]:
+        assert isinstance(self.system, Geometry) and self.mu_per_cm is not None
+        lines = (
+            self._projector if self.system.tof_mm is None else Projector(self.system.without_tof())
+        )
+        shared = self.mu_per_cm.strides[0] == 0
+        return np.exp(-np.stack([lines(x) for x in self.mu_per_cm[: 1 if shared else None]]) / 10)
 
     def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
         """A slice's part of an array that broadcasts to the counts."""
@@ -97,7 +100,7 @@ class PetStudy:
         if self.sensitivity is not None:
             factor = factor * self._of_slice(self.sensitivity, index)
         if self.mu_per_cm is not None:
-            survival = np.exp(-np.asarray(self._lines(self.mu_per_cm[index]), float) / 10)
+            survival = self._survival[index if len(self._survival) > 1 else 0]
             factor = factor * survival.reshape(survival.shape + (1,) * (factor.ndim - 2))
         return factor
 

@@ -142,6 +142,10 @@ def project(
     return lax.map(one, views._replace(row_start=starts)).reshape(len(starts), -1, depth, lanes)
 
 
+def _grouped(arrays: Any, size: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), arrays)
+
+
 def back_project(
     views: Sweep, values: Float[Array, "views bins depth lanes"], layers: Layers | None
 ) -> Float[Array, "rows columns lanes"]:
@@ -159,16 +163,21 @@ def back_project(
         start, share = start + layers.lower * samples, layers.upper_share[:, None]
         return (1 - share) * take(profile, start) + share * take(profile, start + samples)
 
-    def add(image: Array, some: tuple[Array, ...]) -> tuple[Array, None]:
+    def add_rows(image: Array, few: Any) -> tuple[Array, None]:
+        return image + sum(map(rows_of, *few)), None
+
+    def add_views(image: Array, some: Any) -> tuple[Array, None]:
         # Each stage is a loop of its own, or XLA would compute it again for every row.
         profiles = lax.map(lambda x: weighted_rows(*x), some[1:])
         if depth > 1:
             profiles = lax.map(lambda x: x.reshape(-1, depth, lanes).swapaxes(0, 1), profiles)
-        return image + sum(map(rows_of, profiles.reshape(len(profiles), -1), some[0])), None
+        flat = profiles.reshape(len(profiles), -1)
+        return lax.scan(add_rows, image, _grouped((flat, some[0]), together))
 
     together = math.gcd(count, _TOGETHER)
     flat = values.reshape(count, bins, -1)
     tables = (views.row_start, flat, views.bin_of_sample, views.weight_of_sample)
-    groups = jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), tables)
-    image = lax.scan(add, jnp.zeros((rows, window), values.dtype), groups)[0]
+    # The profiles of all views fit the cache, unless they have layers.
+    groups = _grouped(tables, count if layers is None else together)
+    image = lax.scan(add_views, jnp.zeros((rows, window), values.dtype), groups)[0]
     return image.reshape(rows, -1, lanes)

@@ -82,8 +82,8 @@ class Likelihood(eqx.Module):
         """Roughly the diagonal of GᵀR⁻¹G."""
 
     @abc.abstractmethod
-    def stiffness(self, state: Float[Array, "*n"], slope: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        """The curvature that linearising misses at a bound, given the slope of the misfit."""
+    def stiffness(self, state: Float[Array, "*n"], slope: Array, prior_slope: Array) -> Array:
+        """The curvature that linearising misses at a bound, given the slopes of both costs."""
 
     @abc.abstractmethod
     def confine(self, state: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -167,7 +167,7 @@ def linearise(problem: Problem, at: Estimate) -> Local:
     slope = -backward(weight(residual(expected, value)))
     return local._replace(
         slope=slope,
-        stiffness=likelihood.stiffness(at.state, slope),
+        stiffness=likelihood.stiffness(at.state, slope, problem.prior.slope(at.state)),
         information=sketch[0].information(at, sketch[1]),
     )
 

@@ -168,7 +168,8 @@ def test_the_papers_method_is_its_printed_recursion():
     rays, y = chord_matrix(small.geometry), small.counts.ravel().astype(float)
     study = PetStudy(small.counts, Matrix(rays, (16, 16), small.counts.shape))
     result = reconstruct_pet(study, paper=True, samples=1024)
-    x, P = np.zeros(256), np.eye(256) * np.mean(mlem(rays, rays.T, y[:, None], 1e-30, 10) ** 2)
+    rough = mlem(rays, rays.T, y[:, None], 1e-30, 10)
+    x, P = np.full(256, rough.mean()), rough.var() * np.eye(256)
     for _ in range(2):
         x, P, u, _ = umv_step(x, P, y, rays.toarray(), np.ones((len(y), 1)), np.diag(np.fmax(y, 1)))
     assert relative_error(result.activity.ravel(), x) < 2e-3
