@@ -39,3 +39,23 @@ def mlem(matrix, transposed, counts, background, iterations, start=1.0):
     for _ in range(iterations):
         image *= transposed @ (counts / (matrix @ image + background)) / sensitivity
     return image
+
+
+def joint_jacobian(lines, activity, mu, background):
+    """Liu et al.'s (6) under Anscombe's transform, and its Jacobian by [activity, μ in 1/cm]."""
+    survival = np.exp(-lines @ mu / 10)
+    trues = survival * (lines @ activity)
+    root = np.sqrt(np.maximum(trues + background, 0) + 3 / 8)
+    by_trues = np.hstack([survival[:, None] * lines, -trues[:, None] * lines / 10])
+    return 2 * root, by_trues / root[:, None]
+
+
+def joint_ekf(lines, counts, background, z, P, Q, passes):
+    """Their (8)-(11), as printed. R is 1 after the transform."""
+    y = 2 * np.sqrt(counts + 3 / 8)
+    for _ in range(passes):
+        P = P + Q
+        forecast, H = joint_jacobian(lines, *np.split(z, 2), background)
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(len(y)))
+        z, P = z + K @ (y - forecast), (np.eye(len(z)) - K @ H) @ P
+    return z, P

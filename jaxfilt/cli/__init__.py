@@ -10,6 +10,7 @@ import typer
 
 from jaxfilt import __version__, configure_cpu
 from jaxfilt.cli.demo import demo
+from jaxfilt.cli.joint import joint
 from jaxfilt.cli.kinetics import kinetics
 from jaxfilt.cli.pet import pet
 from jaxfilt.errors import InputError
@@ -24,6 +25,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(kinetics)
 app.command()(pet)
+app.command()(joint)
 
 
 def _show_version(asked: bool) -> None:

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxfilt.cli.job import Job
 from jaxfilt.cli.pet import finish_pet
-from jaxfilt.emission import reconstruct_pet
+from jaxfilt.emission import reconstruct_joint, reconstruct_pet
 from jaxfilt.io.emission import read_pet, write_study
 from jaxfilt.metrics import relative_error
-from jaxfilt.phantoms.pet import pet_phantom
+from jaxfilt.phantoms.pet import joint_phantom, pet_phantom
 from jaxfilt.report.page import Section
 
 
@@ -44,3 +44,28 @@ def pet(job: Job) -> None:
     )
     truth = _against_truth("Activity", text, phantom.activity, found)
     finish_pet(job, "PET reconstruction of a simulated brain", result, source, (truth,))
+
+
+def joint(job: Job) -> None:
+    with job.timed("simulate"):
+        phantom, file = joint_phantom("thorax"), job.stage / "study.npz"
+        known = {"mu_per_cm": phantom.maps["rough"], "background": phantom.maps["background"]}
+        write_study(file, phantom.geometry, counts=phantom.counts, **known)
+        source = read_pet(file)
+    with job.timed("reconstruct"), job.progress("Reconstructing") as progress:
+        result = reconstruct_joint(source.study, progress=progress)
+    with job.timed("baselines"):
+        found = {"ekf": result, "mlaa": reconstruct_joint(source.study, "mlaa")}
+    text = (
+        "A simulated thorax in the setting of Liu et al.: 20 million counts, randoms subtracted, "
+        "and no time of flight. Both methods start from a body of water. The data are in study.npz."
+    )
+    activity = {name: x.activity for name, x in found.items()}
+    mu = {name: np.asarray(x.mu_per_cm) for name, x in found.items()} | {
+        "start": known["mu_per_cm"]
+    }
+    truth = (
+        _against_truth("Activity", text, phantom.activity, activity),
+        _against_truth("Attenuation", "In 1/cm.", phantom.maps["mu_per_cm"], mu),
+    )
+    finish_pet(job, "Activity and attenuation of a simulated thorax", result, source, truth)

@@ -27,10 +27,10 @@ Study = Annotated[Path, Argument(help="An .npz file, or an Interfile header.")]
 Samples = Annotated[
     int | None, Option(metavar="N", help="Draws for the uncertainty: 32, or 0 for none.")
 ]
-_List = Annotated[str | None, Option(metavar="LIST", help="Counted from 0, as in 3,10-12.")]
+Numbers = Annotated[str | None, Option(metavar="LIST", help="Counted from 0, as in 3,10-12.")]
 
 
-def _numbers(text: str | None, flag: str) -> list[int]:
+def parse_numbers(text: str | None, flag: str) -> list[int]:
     if text is None:
         return []
     spans = [re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", x.strip()) for x in text.split(",")]
@@ -45,16 +45,25 @@ def finish_pet(
 ) -> None:
     from jaxfilt.report.pet import pet_sections
 
+    maps = {"activity": result.activity, "activity_sd": result.sd}
+    maps |= {"mu": result.mu_per_cm, "mu_sd": result.mu_sd}
     with job.timed("write"):
-        source.grid.write(job.stage / "activity.nii.gz", result.activity)
-        if result.sd is not None:
-            source.grid.write(job.stage / "activity_sd.nii.gz", result.sd)
+        for name, images in maps.items():
+            if images is not None:
+                source.grid.write(job.stage / f"{name}.nii.gz", images)
         if result.unknown_input is not None:
             np.save(job.stage / "unknown_input.npy", result.unknown_input)
     with job.timed("report"):
         sections = pet_sections(result, source.study)
-    record = {"settings": result.settings, "units": {"activity": ACTIVITY_UNIT}}
-    job.finish(title, [*first, *sections], record | {"status": result.status.ravel().tolist()})
+    units = {"activity": ACTIVITY_UNIT} | ({} if result.mu_per_cm is None else {"mu": "1/cm"})
+    record = {"settings": result.settings, "units": units, "status": result.status.ravel().tolist()}
+    job.finish(title, [*first, *sections], record)
+
+
+def unknown_in(source: PetFile, background: bool, bins: list[int], views: list[int]) -> list[Any]:
+    unknown: list[Any] = [FaultyBins(bins, views, source.inputs.get("faulty", False))]
+    unknown += [source.inputs["input_matrix"]] if "input_matrix" in source.inputs else []
+    return unknown + [SmoothBackground()] * background
 
 
 def pet(
@@ -73,9 +82,9 @@ def pet(
         Option(help="Estimate a smooth background. By default, if the study gives none."),
     ] = None,
     fit_gain: Annotated[bool, Option("--fit-gain", help="Estimate a gain for each view.")] = False,
-    faulty_bins: _List = None,
-    faulty_views: _List = None,
-    faulty_detectors: _List = None,
+    faulty_bins: Numbers = None,
+    faulty_views: Numbers = None,
+    faulty_detectors: Numbers = None,
     ring: Annotated[
         tuple[int, float] | None,
         Option(metavar="DETECTORS RADIUS_MM", help="The ring that faulty detectors belong to."),
@@ -89,8 +98,11 @@ def pet(
     overwrite: Overwrite = False,
 ) -> None:
     """Reconstruct a static PET study. Settings that are not given are chosen from its counts."""
-    bins, views = _numbers(faulty_bins, "--faulty-bins"), _numbers(faulty_views, "--faulty-views")
-    detectors = _numbers(faulty_detectors, "--faulty-detectors")
+    bins, views = (
+        parse_numbers(faulty_bins, "--faulty-bins"),
+        parse_numbers(faulty_views, "--faulty-views"),
+    )
+    detectors = parse_numbers(faulty_detectors, "--faulty-detectors")
     if bool(detectors) != bool(ring):
         raise InputError("--faulty-detectors and --ring go together. Give both.")
     options: dict[str, Any] = {"paper": paper, "prior": prior, "signed": signed, "samples": samples}
@@ -100,13 +112,11 @@ def pet(
     with start_job("pet", arguments | faults | {"ring": ring} | options, out, overwrite) as job:
         with job.timed("read"):
             source = read_pet(study)
-        unknown: list[Any] = [FaultyBins(bins, views, source.inputs.get("faulty", False))]
-        unknown += [FaultyDetectors(detectors, *ring)] if ring else []
-        unknown += [GainByView()] if fit_gain else []
-        unknown += [source.inputs["input_matrix"]] if "input_matrix" in source.inputs else []
         if fit_background is None:
             fit_background = lacks_background(source.study, method, paper)
-        unknown += [SmoothBackground()] if fit_background else []
+        unknown = unknown_in(source, fit_background, bins, views)
+        unknown += [FaultyDetectors(detectors, *ring)] if ring else []
+        unknown += [GainByView()] if fit_gain else []
         with job.timed("reconstruct"), job.progress("Reconstructing") as progress, blame(study):
             result = reconstruct_pet(source.study, unknown=unknown, progress=progress, **options)
         finish_pet(job, f"{method} reconstruction of {study.name}", result, source)

@@ -2,6 +2,7 @@
 
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.emission.inputs import FaultyBins, FaultyDetectors, GainByView, SmoothBackground
+from jaxfilt.emission.joint.reconstruct import reconstruct_joint
 from jaxfilt.emission.outcome import Reconstruction
 from jaxfilt.emission.pet import reconstruct_pet
 from jaxfilt.emission.projector import Projector, attenuation
@@ -17,5 +18,6 @@ __all__ = [
     "Reconstruction",
     "SmoothBackground",
     "attenuation",
+    "reconstruct_joint",
     "reconstruct_pet",
 ]

@@ -1,5 +1,6 @@
 """Checks on the arrays of a study. Each error names the argument at fault."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,19 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     if not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value}.", name)
     return int(value)
+
+
+def check_options(given: dict[str, Any], allowed: Collection[str], method: str) -> None:
+    """An option that a method would ignore is an error. None stands for one that was not given."""
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name not in allowed:
+            raise InputError(f"{name} does not apply to {method}. Leave it out.")
+        if name in ("iterations", "subsets", "samples"):
+            whole_number(value, name, least=int(name != "samples"))
+        if name == "fwhm_mm" and value != 0:
+            positive_number(value, name)
 
 
 def counts_array(value: Any) -> np.ndarray:

@@ -16,9 +16,13 @@ _MOST_SCATTER = 0.6  # of the counts above the flat level
 _NEAR = 1 / 40  # of the bins, over which noise is averaged
 
 
-def _lines(counts: Float[np.ndarray, "views *bins"]) -> Float[np.ndarray, "views bins"]:
+def by_line(counts: Float[np.ndarray, "views *bins"]) -> Float[np.ndarray, "views bins"]:
     """Summed over time of flight. A vector of counts is taken as one view."""
     return np.atleast_2d(counts).reshape(*np.atleast_2d(counts).shape[:2], -1).sum(-1, dtype=float)
+
+
+def between_outermost(hit: Bool[np.ndarray, "views bins"]) -> Bool[np.ndarray, "views bins"]:
+    return np.logical_or.accumulate(hit, 1) & np.logical_or.accumulate(hit[:, ::-1], 1)[:, ::-1]
 
 
 def _local_mean(counts: Float[np.ndarray, "views bins *tof"]) -> tuple[np.ndarray, float]:
@@ -37,7 +41,7 @@ def _local_mean(counts: Float[np.ndarray, "views bins *tof"]) -> tuple[np.ndarra
 
 def flat_share(counts: Float[np.ndarray, "views *bins"]) -> float:
     """The level of the emptiest bins, over the mean level."""
-    lines = _lines(counts)
+    lines = by_line(counts)
     if not np.nansum(lines) > 0:
         return 0.0
     return float(np.quantile(_local_mean(lines)[0], 0.03) / np.nanmean(lines))
@@ -59,10 +63,7 @@ def _tail_fit(
     for _ in range(8):
         variance = np.maximum(level + share * dome + noise, 1 / averaged)
         body = ~outside | (local > level + share * dome + 3.5 * np.sqrt(variance / averaged))
-        body = (
-            np.logical_or.accumulate(body, 1) & np.logical_or.accumulate(body[:, ::-1], 1)[:, ::-1]
-        )
-        tails = ~binary_dilation(body, margin) & np.isfinite(lines)
+        tails = ~binary_dilation(between_outermost(body), margin) & np.isfinite(lines)
         if tails.sum() < 20:
             break
         design = np.stack([np.ones(tails.sum()), dome[tails]], 1)
@@ -86,17 +87,17 @@ def smooth_background(
     from scipy.ndimage import gaussian_filter
 
     excess, shape = counts - known, np.ones(counts.shape)
-    depth = counts.size // _lines(counts).size
+    depth = counts.size // by_line(counts).size
     estimate = shape * max(flat_share(excess) * np.nanmean(excess), 0)
-    if counts.ndim > 1 and np.isfinite(_lines(counts)).any():
+    if counts.ndim > 1 and np.isfinite(by_line(counts)).any():
         trues = np.where(np.isfinite(excess), excess, _local_mean(excess)[0]) - estimate
         sd = (len(counts) / 24, counts.shape[1] * _SCATTER_WIDTH)
         dome = np.maximum(gaussian_filter(trues, sd, mode=("nearest", "constant"), axes=(0, 1)), 0)
         outside = np.ones(counts.shape[:2], bool)
-        if shadow is not None and np.mean(_lines(shadow) == 0) > 0.05:
-            outside = _lines(shadow) == 0
-        noise = _lines(np.broadcast_to(known, counts.shape))
-        level, share = _tail_fit(_lines(excess), _lines(dome), outside, noise)
+        if shadow is not None and np.mean(by_line(shadow) == 0) > 0.05:
+            outside = by_line(shadow) == 0
+        noise = by_line(np.broadcast_to(known, counts.shape))
+        level, share = _tail_fit(by_line(excess), by_line(dome), outside, noise)
         estimate = level / depth + share * dome
         shape = estimate if share else shape
     columns = [shape]

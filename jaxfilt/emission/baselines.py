@@ -11,13 +11,13 @@ from jaxfilt.core.blocks import in_threads, spans
 from jaxfilt.emission.em import Em, Kernel, subsets_of
 from jaxfilt.emission.fbp import Fbp
 from jaxfilt.emission.geometry import FWHM_PER_SD
-from jaxfilt.emission.scan import Images, Scan, Sinogram, sharpened
+from jaxfilt.emission.scan import Images, Scan, Sinogram
 from jaxfilt.errors import InputError
 
 _UPDATES = (5, 10, 20, 40, 80, 160)
-_FWHM_PIXELS = (0, 1.0, 1.3, 1.6, 2.0, 2.5, 3.2, 4.0, 5.0, 6.5, 8.0)
+FWHM_PIXELS = (0, 1.0, 1.3, 1.6, 2.0, 2.5, 3.2, 4.0, 5.0, 6.5, 8.0)
 _KERNEL_WIDTHS = (0.1, 0.25, 0.6)
-_FITTED_SHARE = 0.8  # near 1, as the choice is then used on all the counts
+FITTED_SHARE = 0.8  # near 1, as the choice is then used on all the counts
 _BLOCK = 8  # slices that fill the vector lanes
 
 Run = Callable[[int], Float[np.ndarray, "slices ny nx"]]
@@ -44,8 +44,6 @@ class Baseline:
     ) -> None:
         if method == "fbp" and scan.geometry is None:
             raise InputError("fbp needs a Geometry. With your own operator, use another method.")
-        if subsets > scan.system.output_shape[0]:
-            raise InputError(f"There are fewer views than the {subsets} subsets. Use fewer.")
         self.scan, self.method, self.start = scan, method, start
         self.parts = subsets_of(scan, subsets)
         self.fbp = Fbp(scan.geometry) if method == "fbp" and scan.geometry else None
@@ -74,7 +72,7 @@ class Baseline:
         scan, random = self.scan, np.random.default_rng(0)
         counts = sorted({-(-x // len(self.parts)) for x in _UPDATES})
         counts = [0] if self.fbp else counts if iterations is None else [iterations]
-        filters = [x * scan.pixel_mm for x in _FWHM_PIXELS] if fwhm_mm is None else [fwhm_mm]
+        filters = [x * scan.pixel_mm for x in FWHM_PIXELS] if fwhm_mm is None else [fwhm_mm]
         widths = _KERNEL_WIDTHS if self.method == "kem" else (None,)
         options = list(itertools.product(widths, counts, filters))
 
@@ -86,14 +84,12 @@ class Baseline:
                     tries = [
                         smoothed(image[0], x / scan.pixel_mm, scan.support(index)) for x in filters
                     ]
-                    for lines in scan.system(np.stack(tries)):
-                        surprise = held.factor * np.asarray(lines) + held.background - held.counts
-                        yield np.nansum(surprise * sharpened(surprise), dtype=float)
+                    yield from map(held.surprise, np.asarray(scan.system(np.stack(tries))))
 
         best = 0
         if len(options) > 1 and len(scan.probes):
             slices = np.resize(scan.probes, max(len(scan.probes), 8 if scan.small else 2))
-            jobs = [(k, *scan.sinogram(k).split(_FITTED_SHARE, random)) for k in slices]
+            jobs = [(k, *scan.sinogram(k).split(FITTED_SHARE, random)) for k in slices]
             best = int(np.argmin(np.sum(list(in_threads(lambda x: list(losses(x)), jobs)), 0)))
         width, count, fwhm = options[best]
         settings = {"iterations": count, "subsets": len(self.parts), "kernel_width": width}

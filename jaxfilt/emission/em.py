@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilt.core.operators import LinearOperator
 from jaxfilt.emission.scan import Scan, Sinogram
+from jaxfilt.errors import InputError
 
 _KERNEL_REACH = 3  # pixels to either side, for a neighbourhood of 7 × 7
 
@@ -82,6 +83,8 @@ class Em:
 
 def subsets_of(scan: Scan, count: int) -> list[tuple[np.ndarray, LinearOperator]]:
     """In steps of about the golden section, so that successive ones differ most."""
+    if count > scan.system.output_shape[0]:
+        raise InputError(f"There are fewer views than the {count} subsets. Use fewer.")
     order = np.argsort(np.argsort(np.arange(count) * 0.618 % 1))
     return [scan.subset(int(first), count) for first in order]
 

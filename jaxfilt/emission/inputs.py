@@ -100,6 +100,7 @@ class Inputs(NamedTuple):
         cls, unknown: Sequence[Any], shape: Shape, whole: Shape, geometry: Geometry | None
     ) -> "Inputs":
         faulty, own = np.zeros((1,) * len(whole), bool), []
+        unknown = unknown if isinstance(unknown, list | tuple) else [unknown]
         for item in unknown:
             if isinstance(item, FaultyBins):
                 faulty = faulty | _named_bins(item, shape, whole)

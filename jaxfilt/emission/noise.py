@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 _GROUPS = 12  # of bins with a like mean
 _WINDOW = 7  # bins across which the mean is taken
+_SMOOTHEST = 500  # counts a bin; scatter as slight as theirs may be the signal's own
 _FINEST_LATTICE = 1e6  # beyond this many steps, a lattice could be that of float32
 
 
@@ -59,17 +60,26 @@ class CountNoise(NamedTuple):
             return cls(1.0, 0.0)
         mean, variance = _variance_by_mean(data / peak)
         mean, floor = np.maximum(mean, 0), 0.0
-        if values.min() < 0:
+        # Subtracting randoms leaves negative values, or noisy tails on top of the scatter.
+        noisy_tails = lattice and values.min() > 0 and variance[0] > 2 * mean[0] * lattice / peak
+        if values.min() < 0 or noisy_tails:
             faint = slice(max(len(mean) // 4, 1))
             slope = np.polyfit(mean, variance, 1)[0] if np.ptp(mean) > 0 else 0
             slope = lattice / peak if lattice else max(slope, 0)
-            floor = max(np.median((variance - slope * mean)[faint]), 0)
+            floor = max(np.quantile((variance - slope * mean)[faint], 0 if noisy_tails else 0.5), 0)
+            # Randoms far above the signal would have left negative values.
+            floor = (
+                min(floor, 2 * mean.mean() * lattice / peak) if lattice and noisy_tails else floor
+            )
         # Edges of the signal leak into some groups, so the lower ratios are the truer ones.
         bright = mean > (0.5 * mean.max() if floor else 0)
         ratio = np.quantile((variance - floor)[bright] / mean[bright], 0.3) if bright.any() else 0
         unit = max(ratio, 1 / _FINEST_LATTICE, floor / 1e3) * peak
         # Whole numbers that scatter far more than counts do were scaled, and then rounded.
-        unit = lattice if lattice and unit < 10 * lattice else unit
+        if lattice and (unit < 10 * lattice or mean.max() * peak > _SMOOTHEST * unit):
+            unit = lattice
+        elif noisy_tails:
+            unit, floor = np.quantile(variance / mean, 0.3) * peak, 0.0
         return cls(float(unit), float(floor * (peak / unit) ** 2))
 
 

@@ -1,7 +1,7 @@
 """A reconstruction in the study's own units, and the warnings that it calls for."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from jaxfilt.emission.scan import Images, Scan
 from jaxfilt.errors import warn
 
 _TROUBLES = {
-    Status.NO_SIGNAL: "no counts, or no support; the image is zero there",
+    Status.NO_SIGNAL: "no counts from a body, or no support; the image is zero there",
     Status.NOT_CONVERGED: "an image that was still changing slowly when the steps ran out",
     Status.NUMERICAL_FAILURE: "a numerical failure; the image is NaN there. Try float64",
 }
 _WORST_FIT = 2.0  # chi-square a bin
+_HARMLESS = 0.03  # of the counts: a misfit that is smaller only shows when noise is too
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class Reconstruction:
         unknown_input: What the unknown inputs add to those: Q u. None if there are none.
         status: For each slice; 0 is good.
         settings: What was used, including what was chosen from the data.
+        mu_per_cm: The attenuation map, from joint estimation.
+        mu_sd: Its posterior standard deviation.
     """
 
     activity: Float[np.ndarray, "*slices ny nx"]
@@ -39,14 +42,16 @@ class Reconstruction:
     unknown_input: Float[np.ndarray, "..."] | None
     status: Int[np.ndarray, "*slices"]
     settings: dict[str, Any]
+    mu_per_cm: Float[np.ndarray, "*slices ny nx"] | None = None
+    mu_sd: Float[np.ndarray, "*slices ny nx"] | None = None
 
 
-def _warn_of(scan: Scan, status: np.ndarray, chi_square: float) -> None:
+def _warn_of(scan: Scan, status: np.ndarray, chi_square: float, level: float) -> None:
     for code, trouble in _TROUBLES.items():
         if len(which := np.flatnonzero(status == code)):
             listed = ", ".join(map(str, which[:10])) + ", …" * (len(which) > 10)
             warn(f"{f'Slice {listed}' if len(status) > 1 else 'The study'} has {trouble}.")
-    if chi_square > _WORST_FIT:
+    if chi_square > max(_WORST_FIT, _HARMLESS**2 * level):
         warn(
             f"The image explains the counts poorly: chi-square is {chi_square:.3g} a bin, where "
             "noise alone gives 1. Check the geometry, attenuation and background, and look for "
@@ -61,49 +66,53 @@ def _warn_of(scan: Scan, status: np.ndarray, chi_square: float) -> None:
         )
 
 
+def _misfits(counts: np.ndarray, mean: np.ndarray) -> Float[np.ndarray, " bins"]:
+    """The terms of chi-square, without the bins that are rightly empty."""
+    used = np.isfinite(counts + mean) & ((mean > 0.1) | (counts > 0))
+    counts, mean = counts[used], mean[used]
+    return (counts - mean) ** 2 / np.maximum(np.maximum(mean, counts / 4), 0.1)
+
+
 def assemble(
     scan: Scan,
     slices: Iterable[Images],
-    with_sd: bool,
+    maps: Collection[str],
     settings: dict[str, Any],
     tick: Callable[[], None],
 ) -> Reconstruction:
-    """From the images of the slices that have counts."""
+    """From the images of the slices that have counts. `maps` names the fields that those fill."""
     study, (unit, shift) = scan.study, scan.noise
-    activity = np.zeros((scan.slices, *scan.system.input_shape), scan.dtype)
+    stacks = {name: np.zeros((scan.slices, *scan.system.input_shape), scan.dtype) for name in maps}
     expected = np.zeros((scan.slices, *scan.system.output_shape), scan.dtype)
     expected += 0 if study.background is None else study.background.astype(scan.dtype)
-    sd = np.zeros_like(activity) if with_sd else None
     unknown = np.zeros_like(expected) if scan.inputs.names else None
     status, misfit, bins = np.full(scan.slices, int(Status.NO_SIGNAL)), 0.0, 0
     for index, images in zip(scan.active, slices, strict=True):
-        data, status[index] = scan.sinogram(index), images.status
-        if images.status == Status.NUMERICAL_FAILURE or not np.isfinite(images.activity).all():
-            status[index] = Status.NUMERICAL_FAILURE
-            images = Images(np.nan * images.activity, np.nan * images.activity)
+        data, finite = scan.sinogram(index, images.mu is None), np.isfinite(images.activity).all()
+        data = data if images.mu is None else scan.attenuated(data, images.mu)
+        status[index] = images.status if finite else Status.NUMERICAL_FAILURE
+        for name, stack in stacks.items():
+            scale = np.float64(1 if name.startswith("mu") else scan.activity_unit)
+            failed = status[index] == Status.NUMERICAL_FAILURE
+            stack[index] = np.nan if failed else scale * getattr(images, name)
         mean = data.factor * np.asarray(scan.system(images.activity)) + data.background
         explained = 0 if images.explained is None else images.explained
-        activity[index] = images.activity.astype(float) * scan.activity_unit
         expected[index] = (mean.astype(float) - shift) * unit
-        if sd is not None and images.sd is not None:
-            sd[index] = images.sd.astype(float) * scan.activity_unit
         if unknown is not None:
             raw = study._of_slice(study.counts, index)
             faulty = study._of_slice(scan.inputs.faulty, index) & np.isfinite(raw)
             unknown[index] = np.where(faulty, raw - expected[index], np.float64(unit) * explained)
-        mean = mean + explained
-        used = np.isfinite(data.counts + mean) & ((mean > 0.1) | (data.counts > 0))
-        terms = (data.counts - mean)[used] ** 2 / np.maximum(np.fmax(mean, data.counts / 4), 0.1)[
-            used
-        ]
+        terms = _misfits(data.counts, mean + explained)
         misfit, bins = misfit + terms.sum(dtype=float), bins + terms.size
         tick()
     chi_square = float(misfit) / max(bins, 1)
     settings |= {"unknown_inputs": ", ".join(scan.inputs.names) or "none"}
     settings |= {"count_unit": unit, "variance_floor": shift * unit**2, "chi_square": chi_square}
-    _warn_of(scan, status, chi_square)
+    _warn_of(scan, status, chi_square, float(np.fmax(expected, 0).mean(dtype=float)) / unit)
 
     def shaped(array: Any) -> Any:
         return None if array is None else array.reshape(study._stack + array.shape[1:])
 
-    return Reconstruction(*map(shaped, (activity, sd, expected, unknown, status)), settings)  # type: ignore[call-arg]
+    activity, sd, mu, mu_sd = (shaped(stacks.get(x)) for x in ("activity", "sd", "mu", "mu_sd"))
+    fit = shaped(expected), shaped(unknown), shaped(status)
+    return Reconstruction(activity, sd, *fit, settings, mu, mu_sd)

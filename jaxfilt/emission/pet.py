@@ -27,15 +27,7 @@ def _check_options(method: str, paper: bool, given: dict[str, Any]) -> None:
     allowed = {"fwhm_mm"} | ({"iterations", "subsets", "start"} if method != "fbp" else set())
     if method in ("umv", "kalman"):
         allowed = {"samples", "start"} if paper else {"samples", "prior", "strengths", "signed"}
-    for name, value in given.items():
-        if value is not None and name not in allowed:
-            how = f"the paper's {method}" if paper else method
-            raise InputError(f"{name} does not apply to {how}. Leave it out.")
-    for name, least in (("iterations", 1), ("subsets", 1), ("samples", 0)):
-        if given[name] is not None:
-            arrays.whole_number(given[name], name, least)
-    if given["fwhm_mm"]:
-        arrays.positive_number(given["fwhm_mm"], "fwhm_mm")
+    arrays.check_options(given, allowed, f"the paper's {method}" if paper else method)
 
 
 def _prior(study: PetStudy, prior: str | None, strengths: Mapping[str, float] | None) -> str:
@@ -62,7 +54,7 @@ def lacks_background(study: PetStudy, method: str, paper: bool) -> bool:
 def _scan(study: PetStudy, method: str, paper: bool, unknown: Sequence[Any] | None) -> Scan:
     if unknown is None:
         unknown = [SmoothBackground()] * lacks_background(study, method, paper)
-    scan = Scan(study, unknown if isinstance(unknown, list | tuple) else [unknown])
+    scan = Scan(study, unknown)
     if method != "umv" and set(scan.inputs.names) - {"faulty bins"}:
         raise InputError(f"{method} can leave out faulty bins, but only umv has other inputs.")
     if paper and scan.inputs.gain:
@@ -148,4 +140,4 @@ def reconstruct_pet(
         settings |= {"strengths": {name: float(x) for name, x in strengths.items()}}
         slices = umv.run(settings["strengths"], samples)
     settings |= {"samples": samples} if filtered else {}
-    return assemble(scan, slices, samples > 0, settings, lambda: tick(8))
+    return assemble(scan, slices, ["activity", *["sd"] * (samples > 0)], settings, lambda: tick(8))

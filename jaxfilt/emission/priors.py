@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilt.filters.static import Prior
 
-_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _SHARPEST = 0.015  # the least width of the rounded tip of |difference|, which keeps steps stable
 _FAINT = 0.1  # the same for the pull towards zero
 
@@ -22,7 +22,7 @@ STARTS = {
 STARTS["anatomy"] = STARTS["edge"] | {"slope": 0.3, "guided": 0.5, "guide_width": 0.2}
 
 
-def _shifted(image: Array | np.ndarray, direction: tuple[int, int], sign: int = 1) -> Any:
+def shifted(image: Array | np.ndarray, direction: tuple[int, int], sign: int = 1) -> Any:
     """Each pixel's neighbour, or zero beyond the border."""
     (rows, columns), (down, right) = image.shape[-2:], np.multiply(direction, sign) + 1
     pad = np.pad if isinstance(image, np.ndarray) else jnp.pad
@@ -30,7 +30,7 @@ def _shifted(image: Array | np.ndarray, direction: tuple[int, int], sign: int = 
     return padded[..., down : down + rows, right : right + columns]
 
 
-def _rounded(squares: Array, width: Array | float) -> Array:
+def rounded(squares: Array, width: Array | float) -> Array:
     return jnp.sqrt(squares + width**2)
 
 
@@ -59,13 +59,11 @@ class ImagePrior(Prior):
         unit: float,
         emptiness: float,
     ) -> "ImagePrior":
-        pairs = [free * _shifted(free, x) / np.dot(x, x) for x in _DIRECTIONS]
-        triples = [pair * _shifted(free, x, -1) for pair, x in zip(pairs, _DIRECTIONS, strict=True)]
+        pairs = [free * shifted(free, x) / np.dot(x, x) for x in DIRECTIONS]
+        triples = [pair * shifted(free, x, -1) for pair, x in zip(pairs, DIRECTIONS, strict=True)]
         contrast = None
         if kind == "anatomy" and guide is not None:
-            contrast = jnp.asarray(
-                np.stack([(_shifted(guide, x) - guide) ** 2 for x in _DIRECTIONS])
-            )
+            contrast = jnp.asarray(np.stack([(shifted(guide, x) - guide) ** 2 for x in DIRECTIONS]))
         dtype = jnp.result_type(float)
         settings = {name: jnp.asarray(np.log(x), dtype) for name, x in STARTS[kind].items()}
         links = jnp.asarray(np.stack([free, *pairs, *triples]), dtype)
@@ -73,15 +71,15 @@ class ImagePrior(Prior):
         return cls(settings, kind, links, contrast, *map(jnp.asarray, numbers))
 
     def features(self, state: Float[Array, "ny nx"]) -> Float[Array, "9 ny nx"]:
-        ahead = [_shifted(state, x) - state for x in _DIRECTIONS]
-        behind = [_shifted(state, x, -1) - state for x in _DIRECTIONS]
+        ahead = [shifted(state, x) - state for x in DIRECTIONS]
+        behind = [shifted(state, x, -1) - state for x in DIRECTIONS]
         bends = map(jnp.add, ahead, behind)
         return self.links * jnp.stack([state - self.level, *ahead, *bends])
 
     def diagonal(self, weights: Float[Array, "9 ny nx"]) -> Float[Array, "ny nx"]:
         total, *rest = weights * self.links**2
-        for slope, bend, x in zip(rest[:4], rest[4:], _DIRECTIONS, strict=True):
-            total += slope + 4 * bend + _shifted(slope + bend, x, -1) + _shifted(bend, x)
+        for slope, bend, x in zip(rest[:4], rest[4:], DIRECTIONS, strict=True):
+            total += slope + 4 * bend + shifted(slope + bend, x, -1) + shifted(bend, x)
         return total
 
     def cost(self, squares: Float[Array, "9 ny nx"]) -> Float[Array, "9 ny nx"]:
@@ -89,7 +87,7 @@ class ImagePrior(Prior):
         own, slopes, bends = jnp.split(squares, [1, 5])
         if self.kind == "white":
             return self.unit * jnp.concatenate([value["white"] * own, 0 * squares[1:]])
-        own = self.emptiness * _rounded(own, _FAINT)
+        own = self.emptiness * rounded(own, _FAINT)
         if self.kind == "smooth":
             return self.unit * jnp.concatenate(
                 [own, value["slope"] * slopes, value["bend"] * bends]
@@ -97,6 +95,6 @@ class ImagePrior(Prior):
         strength = value["slope"]
         if self.contrast is not None:
             strength += value["guided"] * jnp.exp(-self.contrast / value["guide_width"] ** 2)
-        slopes = strength * _rounded(slopes, _SHARPEST + value["slope_width"])
-        bends = value["bend"] * _rounded(bends, _SHARPEST + value["bend_width"])
+        slopes = strength * rounded(slopes, _SHARPEST + value["slope_width"])
+        bends = value["bend"] * rounded(bends, _SHARPEST + value["bend_width"])
         return self.unit * jnp.concatenate([own, slopes / 2, bends / 2])

@@ -30,6 +30,11 @@ class Sinogram(NamedTuple):
     def of_views(self, views: Int[np.ndarray, " some"]) -> "Sinogram":
         return Sinogram(*(x[views] if len(x) > 1 else x for x in self))
 
+    def surprise(self, projection: Float[np.ndarray, "views *bins"]) -> float:
+        """How badly an image with this projection predicts the counts."""
+        error = self.factor * projection + self.background - self.counts
+        return float(np.nansum(error * sharpened(error), dtype=float))
+
     def split(self, share: float, random: np.random.Generator) -> tuple["Sinogram", "Sinogram"]:
         """Two independent scans of the same activity."""
         parts = zip(split(self.counts, share, random), (share, 1 - share), strict=True)
@@ -94,7 +99,7 @@ class Scan:
             missing = missing | (study._of_slice(study.sensitivity, index) == 0)
         return np.where(missing, np.nan, study._of_slice(study.counts, index).astype(float))
 
-    def sinogram(self, index: int) -> Sinogram:
+    def sinogram(self, index: int, attenuated: bool = True) -> Sinogram:
         study, (unit, shift) = self.study, self.noise
         counts = self._measured(index) / unit
         counts = np.where(
@@ -103,8 +108,14 @@ class Scan:
         background = np.zeros((1,) * counts.ndim)
         if study.background is not None:
             background = study._of_slice(study.background, index).astype(float) / unit
-        parts = counts + shift, study._factor(index) / self._factor_unit, background + shift
+        factor = study._factor(index, attenuated)
+        parts = counts + shift, factor / self._factor_unit, background + shift
         return Sinogram(*(x.astype(self.dtype) for x in parts))
+
+    def attenuated(self, bare: Sinogram, mu: Float[np.ndarray, "ny nx"]) -> Sinogram:
+        survival = np.exp(-np.asarray(self.study._lines(mu)) / 10)
+        survival = survival.reshape(survival.shape + (1,) * (bare.counts.ndim - 2))
+        return bare._replace(factor=bare.factor * survival)
 
     def support(self, index: int) -> Bool[np.ndarray, "ny nx"]:
         given = self.study.support
@@ -136,6 +147,12 @@ class Scan:
         views = np.argsort(geometry.angles_deg % 180, kind="stable")[first::count]
         return views, Projector(geometry.replace(angles_deg=geometry.angles_deg[views]))
 
+    def lines_of(self, views: Int[np.ndarray, " some"]) -> LinearOperator:
+        """The projector of some views, without time of flight."""
+        assert self.geometry is not None
+        angles = self.geometry.angles_deg[views]
+        return Projector(self.geometry.without_tof().replace(angles_deg=angles))
+
     def spare_views(self) -> int:
         """How many times more views there are than the image needs. Time of flight needs fewer."""
         geometry = self.geometry
@@ -157,6 +174,8 @@ class Images(NamedTuple):
     sd: Float[np.ndarray, "ny nx"] | None = None
     explained: Float[np.ndarray, "views *bins"] | None = None
     status: int = 0
+    mu: Float[np.ndarray, "ny nx"] | None = None
+    mu_sd: Float[np.ndarray, "ny nx"] | None = None
 
 
 @eqx.filter_jit

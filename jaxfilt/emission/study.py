@@ -1,5 +1,6 @@
 """A PET study: its counts, and what is known of how they came about."""
 
+import copy
 import functools
 from typing import Any
 
@@ -24,7 +25,8 @@ class PetStudy:
             such as `Matrix(matrix, (ny, nx), (views, bins))`.
         sensitivity: Broadcast to the counts. A bin where it is zero is not measured.
         background: Mean randoms and scatter, broadcast to the counts; None if it is not known.
-        mu_per_cm: The attenuation map. Like the next two, one image or one for each slice.
+        mu_per_cm: The attenuation map, or a rough one for joint estimation. Like the next two, one
+            image or one for each slice.
         anatomy: A CT or MR image, in any unit, whose edges the activity may share.
         support: Nonzero where activity may be.
 
@@ -77,29 +79,43 @@ class PetStudy:
             if (array := getattr(self, name)) is not None and not array.any():
                 raise InputError(f"{name} is zero everywhere. Correct it, or leave it out.", name)
 
+    def _afresh(self) -> "PetStudy":
+        """Without the tables that were made for it, which may be in another precision."""
+        fresh = copy.copy(self)
+        for name in ("_projector", "_lines", "_survival"):
+            vars(fresh).pop(name, None)
+        return fresh
+
     @functools.cached_property
     def _projector(self) -> LinearOperator:
         return Projector(self.system) if isinstance(self.system, Geometry) else self.system
 
     @functools.cached_property
-    def _survival(self) -> Float[np.ndarray, "maps views bins"]:
-        assert isinstance(self.system, Geometry) and self.mu_per_cm is not None
-        lines = (
+    def _lines(self) -> LinearOperator:
+        """Without time of flight."""
+        assert isinstance(self.system, Geometry)
+        return (
             self._projector if self.system.tof_mm is None else Projector(self.system.without_tof())
         )
+
+    @functools.cached_property
+    def _survival(self) -> Float[np.ndarray, "maps views bins"]:
+        assert self.mu_per_cm is not None
         shared = self.mu_per_cm.strides[0] == 0
-        return np.exp(-np.stack([lines(x) for x in self.mu_per_cm[: 1 if shared else None]]) / 10)
+        return np.exp(
+            -np.stack([self._lines(x) for x in self.mu_per_cm[: 1 if shared else None]]) / 10
+        )
 
     def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
         """A slice's part of an array that broadcasts to the counts."""
         return array[index if len(array) > 1 else 0] if self._stack else array
 
-    def _factor(self, index: int) -> Float[np.ndarray, "..."]:
+    def _factor(self, index: int, attenuated: bool = True) -> Float[np.ndarray, "..."]:
         """Sensitivity × attenuation."""
         factor = np.ones((1,) * (self.counts.ndim - len(self._stack)))
         if self.sensitivity is not None:
             factor = factor * self._of_slice(self.sensitivity, index)
-        if self.mu_per_cm is not None:
+        if attenuated and self.mu_per_cm is not None:
             survival = self._survival[index if len(self._survival) > 1 else 0]
             factor = factor * survival.reshape(survival.shape + (1,) * (factor.ndim - 2))
         return factor

@@ -22,25 +22,30 @@ def _effort(steps: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     return np.array(steps, np.int32), np.array(tolerance, np.float32)
 
 
-_DRAW = _effort(60, 0.02)
 _SETTLED = 1e-4  # a fall in cost for each free entry: a step of about 1% of its uncertainty
 
 
-def update(problem: Problem, local: Local, steps: int) -> tuple[Local, float]:
+def update(
+    problem: Problem, local: Local, steps: int, tolerance: float = 0.1
+) -> tuple[Local, float]:
     """One step, and the fall in cost."""
     weights, right = static.downhill(problem.prior, local)
     zero = np.zeros(right.shape, right.dtype)
-    change = static.solve(problem, local, weights, right, zero, _effort(steps, 0.1))
+    change = static.solve(problem, local, weights, right, zero, _effort(steps, tolerance))
     estimate, gain = static.advance(problem, local, change)
     return static.linearise(problem, estimate), float(gain)
 
 
 def converge(
-    problem: Problem, start: Estimate, max_updates: int = 100, steps: int = 20
+    problem: Problem,
+    start: Estimate,
+    max_updates: int = 100,
+    steps: int = 20,
+    tolerance: float = 0.1,
 ) -> tuple[Local, Status]:
     local, enough = static.linearise(problem, start), _SETTLED * np.sum(np.asarray(problem.free))
     for _ in range(max_updates):
-        local, gain = update(problem, local, steps)
+        local, gain = update(problem, local, steps, tolerance)
         if not np.isfinite(gain) or not np.isfinite(local.slope).all():
             return local, Status.NUMERICAL_FAILURE
         if gain <= enough:
@@ -65,7 +70,12 @@ def _posterior_weights(prior: Prior, local: Local) -> Float[Array, "k *n"]:
 
 
 def error_draws(
-    problem: Problem, local: Local, samples: int, parallel: bool
+    problem: Problem,
+    local: Local,
+    samples: int,
+    parallel: bool,
+    steps: int = 60,
+    tolerance: float = 0.02,
 ) -> Float[np.ndarray, "samples *n"]:
     """Draws of the state's error from the Gaussian posterior."""
     weights, key = _posterior_weights(problem.prior, local), jax.random.key(0)
@@ -73,7 +83,9 @@ def error_draws(
     def draw(number: int) -> np.ndarray:
         pull = static.random_pull(problem, local, weights, key, np.array(number))
         zero = np.zeros(pull.shape, pull.dtype)
-        return np.asarray(static.solve(problem, local, weights, pull, zero, _DRAW))
+        return np.asarray(
+            static.solve(problem, local, weights, pull, zero, _effort(steps, tolerance))
+        )
 
     return np.stack(list((in_threads if parallel else map)(draw, range(samples))))
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfilt.emission.joint.outline import WATER_PER_CM
+
 FINE = 4  # samples along the side of a pixel
-WATER_PER_CM = 0.096
 
 
 class Slice(NamedTuple):
@@ -80,6 +81,36 @@ def thorax(size: int, random: np.random.Generator) -> Slice:
     return Slice(activity, mu, anatomy, 400)
 
 
+def pelvis(size: int, random: np.random.Generator) -> Slice:
+    """Fat, muscle, hip bones, a hot bladder and a pocket of gas."""
+    canvas = Canvas(size)
+    a, b, hip, gas = random.uniform(0.9, 1.08, 4)
+    hips = [canvas.ellipse(0.5 * a * k, -0.05, 0.13 * hip, 0.25, 0.4 * k) for k in (-1, 1)]
+    activity, mu, anatomy = canvas.paint(
+        (canvas.ellipse(0, 0, 0.85 * a, 0.58 * b), (0.5, 0.088, -100)),
+        (canvas.ellipse(0, 0, 0.76 * a, 0.5 * b), (1, 0.099, 50)),
+        (hips[0] | hips[1] | canvas.ellipse(0, -0.36 * b, 0.18, 0.08), (1.4, 0.14, 500)),
+        (canvas.ellipse(0, 0.2, 0.16, 0.13), (8, WATER_PER_CM, 0)),
+        (canvas.ellipse(0.05, -0.13, 0.1 * gas, 0.08), (0.1, 0.005, -950)),
+    )
+    return Slice(activity, mu, anatomy, 400)
+
+
+def dome(size: int, random: np.random.Generator) -> Slice:
+    """The top of the liver, in the base of one lung."""
+    canvas = Canvas(size)
+    a, b, lung, liver = random.uniform(0.9, 1.08, 4)
+    lungs = [canvas.ellipse(0.38 * a * k, -0.03, 0.31 * lung, 0.4 * b) for k in (-1, 1)]
+    activity, mu, anatomy = canvas.paint(
+        (canvas.ellipse(0, 0, 0.86 * a, 0.62 * b), (1, WATER_PER_CM, 40)),
+        (lungs[0] | lungs[1], (0.5, 0.035, -640)),
+        (canvas.ellipse(-0.3 * a, 0.08, 0.26 * liver, 0.27), (3, 0.1, 60)),
+        (canvas.ellipse(0.18, 0.24, 0.2, 0.15, 0.5), (2, WATER_PER_CM, 40)),
+        (canvas.ellipse(0, -0.4 * b, 0.1, 0.11), (1.6, 0.14, 500)),
+    )
+    return Slice(activity, mu, anatomy, 400)
+
+
 def rods(size: int, random: np.random.Generator) -> Slice:
     """Hot and cold rods of falling size in a warm cylinder."""
     canvas, turn = Canvas(size), random.uniform(0, 7)
@@ -105,4 +136,4 @@ def blobs(size: int, random: np.random.Generator) -> Slice:
     return Slice(activity * body, WATER_PER_CM * body, 1.0 * body, 256)
 
 
-PHANTOMS = {"brain": brain, "thorax": thorax, "rods": rods, "blobs": blobs}
+PHANTOMS = {x.__name__: x for x in (brain, thorax, pelvis, dome, rods, blobs)}

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilt.emission import Geometry, PetStudy, Projector
-from jaxfilt.phantoms.emission import FINE, PHANTOMS, coarse
+from jaxfilt.phantoms.emission import FINE, PHANTOMS, WATER_PER_CM, coarse
 
 
 class PetPhantom(NamedTuple):
@@ -41,7 +41,7 @@ def pet_phantom(
     fine = Geometry(drawn.activity.shape, pixel / FINE, angles, bins, **tof)
     survival = np.exp(-np.asarray(Projector(fine.without_tof())(drawn.mu_per_cm), float) / 10)
     trues = np.asarray(Projector(fine)(drawn.activity), float)
-    trues *= survival.reshape(survival.shape + (1,) * (trues.ndim - 2))
+    trues = trues * survival.reshape(survival.shape + (1,) * (trues.ndim - 2))
     scale = counts / (1 + randoms + scatter) / trues.sum()
     spread = gaussian_filter(
         trues, (views / 24, size / 6), mode=("nearest", "constant"), axes=(0, 1)
@@ -54,3 +54,20 @@ def pet_phantom(
         maps | {"background": background},
         scale * coarse(drawn.activity),
     )
+
+
+def joint_phantom(
+    name: str = "thorax", size: int = 32, seed: int = 0, **options: Any
+) -> PetPhantom:
+    """The setting of Liu et al., with delayed randoms subtracted. `rough` is the body as water."""
+    from scipy.ndimage import binary_fill_holes
+
+    options = {"views": size, "counts": 2e7, "randoms": 0.5, "scatter": 0.2} | options
+    phantom = pet_phantom(name, size, seed=seed, **options)
+    share = options["randoms"] / (1 + options["randoms"] + options["scatter"])
+    randoms = share * options["counts"] / phantom.counts.size
+    delayed = np.random.default_rng(seed + 1).poisson(randoms, phantom.counts.shape)
+    body = binary_fill_holes(phantom.maps["mu_per_cm"] > WATER_PER_CM / 2)
+    scatter = np.maximum(phantom.maps["background"] - randoms, 0)
+    maps = phantom.maps | {"background": scatter, "rough": WATER_PER_CM * body}
+    return phantom._replace(counts=phantom.counts - delayed, maps=maps)

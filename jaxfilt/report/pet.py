@@ -64,9 +64,9 @@ def pet_sections(result: Reconstruction, study: PetStudy) -> list[Section]:
         return stacked(array, result.status)[index]
 
     pictures = [Picture("activity", activity[index])]
-    if result.sd is not None:
-        pictures.append(Picture("standard deviation", of_slice(result.sd)))
-    given = {"given attenuation (1/cm)": study.mu_per_cm, "given anatomy": study.anatomy}
+    maps = {"sd of activity": result.sd, "μ (1/cm)": result.mu_per_cm, "sd of μ": result.mu_sd}
+    pictures += [Picture(name, of_slice(x)) for name, x in maps.items() if x is not None]
+    given = {"given μ (1/cm)": study.mu_per_cm, "given anatomy": study.anatomy}
     pictures += [Picture(name, x[index]) for name, x in given.items() if x is not None]
     unknown = None if result.unknown_input is None else of_slice(result.unknown_input)
     return [

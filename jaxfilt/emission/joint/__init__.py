@@ -1,0 +1,1 @@
+"""Activity and attenuation together, from emission data alone."""
