@@ -59,3 +59,51 @@ def joint_ekf(lines, counts, background, z, P, Q, passes):
         K = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(len(y)))
         z, P = z + K @ (y - forecast), (np.eye(len(z)) - K @ H) @ P
     return z, P
+
+
+def spect_matrices(geometry, mu_per_cm, fine=3):
+    """A sparse H for each frame. Every pixel is points, each traced to the head and blurred."""
+    from scipy.ndimage import map_coordinates
+
+    shape, side, bins = geometry.image_shape, geometry.pixel_mm, geometry.bins_mm
+    centre = (np.array(shape)[:, None] - 1) / 2
+    y, x = np.indices(shape).reshape(2, -1) - centre
+    steps = np.arange(0.25, 1.5 * max(shape), 0.5)[:, None]
+    offsets = (np.indices((fine, fine)).reshape(2, -1).T + 0.5) / fine - 0.5
+
+    def view(angle):
+        cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+        path = (y + steps * cos + centre[0], x - steps * sin + centre[1])
+        depth = map_coordinates(mu_per_cm, path, order=1, mode="grid-constant").sum(0) * side / 20
+        distance = np.maximum(geometry.radius_mm - side * (y * cos - x * sin), 0)
+        sd = (geometry.fwhm_mm + geometry.fwhm_slope * distance) / 2.35482
+        s = (side * ((x + dx) * cos + (y + dy) * sin) for dy, dx in offsets)
+        spread = sum(np.exp(-(((bins[:, None] - at) / sd) ** 2) / 2) for at in s) / fine**2
+        return spread * (spread > 1e-3) * side**2 * np.exp(-depth) / (sd * np.sqrt(2 * np.pi))
+
+    return [sp.csr_array(np.vstack(list(map(view, heads)))) for heads in geometry.angles_deg]
+
+
+def em_filter(matrices, counts, start, sigma, iterations):
+    """For (22) of Qranfal and Byrne. Each frame has (H, Hᵀ), and counts with slices last."""
+    s, frames = start, []
+    for (H, transposed), z in zip(matrices, counts, strict=True):
+        w = 1 / np.sqrt(np.maximum(z, 1))
+        past, total, wz = s / sigma, transposed @ w + 1 / sigma, w * z
+        for _ in range(iterations):
+            s = (s * (transposed @ (wz / np.maximum(H @ s, 1e-20))) + past) / total
+        frames.append(s)
+    return np.array(frames)
+
+
+def projected_kalman(matrices, counts, start, sigma, project):
+    """Their (6)-(9) with A = I. `project(x, P)` gives the nearest non-negative state."""
+    x, P, frames = start, np.zeros((len(start),) * 2, start.dtype), []
+    for H, z in zip(matrices, counts, strict=True):
+        P[np.diag_indices(len(x))] += sigma**2
+        cross = H @ P
+        K = cross.T @ np.linalg.inv(cross @ H.T + np.diag(np.maximum(z, 1)))
+        P -= K @ cross
+        x = project(x + K @ (z - H @ x), P)
+        frames.append(x)
+    return np.array(frames)

@@ -66,3 +66,12 @@ def fusion_stopper(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:
     """
     one, _ = lax.optimization_barrier((np.ones((), anchor.dtype), lax.stop_gradient(anchor)))
     return lambda value: lax.div(value, one)
+
+
+def stored(value: jax.Array) -> jax.Array:
+    """The value, computed once however often its entries are gathered.
+
+    XLA never fuses into a loop, and cannot know that this one does not run.
+    """
+    never = lax.optimization_barrier((np.zeros((), np.int32), value))[0]
+    return lax.fori_loop(0, never, lambda _, x: -x, value)

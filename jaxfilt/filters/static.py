@@ -51,11 +51,16 @@ class Prior(eqx.Module):
 
     @abc.abstractmethod
     def cost(self, squares: Float[Array, "k *n"]) -> Float[Array, "k *n"]:
-        """Of each feature, given its square. It must be concave in that."""
+        """Of each feature or group, given their squares. It must be concave in those."""
 
     def weights(self, squares: Float[Array, "k *n"]) -> Float[Array, "k *n"]:
         """The precision of the Gaussian that touches each cost from above."""
-        return 2 * jax.jvp(self.cost, (squares,), (jnp.ones_like(squares),))[1]
+        return 2 * jax.grad(lambda x: self.cost(x).sum())(squares)
+
+    def curvature(self, features: Float[Array, "k *n"]) -> Float[Array, "k *n"]:
+        """The cost's second derivative along the features, where that is positive."""
+        weights, change = jax.jvp(self.weights, (features**2,), (2 * features**2,))
+        return jnp.maximum(weights + change, 0)
 
     def slope(self, state: Float[Array, "*n"]) -> Float[Array, "*n"]:
         features, back = jax.vjp(self.features, state)

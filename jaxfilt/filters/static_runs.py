@@ -42,8 +42,9 @@ def converge(
     max_updates: int = 100,
     steps: int = 20,
     tolerance: float = 0.1,
+    settled: float = _SETTLED,
 ) -> tuple[Local, Status]:
-    local, enough = static.linearise(problem, start), _SETTLED * np.sum(np.asarray(problem.free))
+    local, enough = static.linearise(problem, start), settled * np.sum(np.asarray(problem.free))
     for _ in range(max_updates):
         local, gain = update(problem, local, steps, tolerance)
         if not np.isfinite(gain) or not np.isfinite(local.slope).all():
@@ -100,8 +101,7 @@ class Fold(NamedTuple):
 
 @eqx.filter_jit
 def _curvature(prior: Prior, state: Float[Array, "*n"]) -> Float[Array, "k *n"]:
-    features = prior.features(state)
-    return jax.jvp(lambda f: prior.weights(f**2) * f, (features,), (jnp.ones_like(features),))[1]
+    return prior.curvature(prior.features(state))
 
 
 @eqx.filter_jit
@@ -128,7 +128,8 @@ def settings_gradient(
 
 
 @functools.cache
-def _optimizer(rounds: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def optimizer_steps(rounds: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Compiled: the optimizer's first memory, and a step on the sum of some gradients."""
     optimizer = default_optimizer(rounds, rate=0.5)
 
     def descend(settings: dict, memory: Any, gradients: list[dict]) -> tuple[dict, Any]:
@@ -143,7 +144,7 @@ def tune_prior(
     folds: Sequence[Fold], rounds: int, steps: int, tick: Callable[[], None]
 ) -> tuple[dict[str, Array], list[Estimate]]:
     """Learn the settings that the folds' priors share. The estimates follow them as they move."""
-    (first_memory, descend), settings = _optimizer(rounds), folds[0].problem.prior.settings
+    (first_memory, descend), settings = optimizer_steps(rounds), folds[0].problem.prior.settings
     memory = first_memory(settings)
 
     def begin(fold: Fold) -> tuple[Local, np.ndarray]:
