@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfilt.errors import InputError
 
-__all__ = ["mse", "relative_error", "snr"]
+__all__ = ["mse", "relative_error", "snr", "tau"]
 
 
 def mse(estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]) -> float:
@@ -26,3 +26,11 @@ def relative_error(
 ) -> float:
     """‖estimate − truth‖ / ‖truth‖."""
     return float(np.sqrt(mse(estimate, truth) / np.mean(np.asarray(truth, float) ** 2)))
+
+
+def tau(
+    estimate: Float[ArrayLike, "frames *pixels"], truth: Float[ArrayLike, "frames *pixels"]
+) -> Float[np.ndarray, " frames"]:
+    """Each frame's relative error, whose mean is the τ_avg of Qranfal and Byrne."""
+    frames = zip(np.asarray(estimate), np.asarray(truth), strict=True)
+    return np.array([relative_error(*frame) for frame in frames])

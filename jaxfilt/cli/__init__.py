@@ -13,6 +13,7 @@ from jaxfilt.cli.demo import demo
 from jaxfilt.cli.joint import joint
 from jaxfilt.cli.kinetics import kinetics
 from jaxfilt.cli.pet import pet
+from jaxfilt.cli.spect import spect
 from jaxfilt.errors import InputError
 
 app = typer.Typer(
@@ -26,6 +27,7 @@ app.command()(demo)
 app.command()(kinetics)
 app.command()(pet)
 app.command()(joint)
+app.command()(spect)
 
 
 def _show_version(asked: bool) -> None:

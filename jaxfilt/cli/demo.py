@@ -42,11 +42,11 @@ def _kinetics(job: Job) -> None:
 
 def demo(
     name: Annotated[
-        Literal["kinetics", "pet", "joint"], Argument(help="What to show.")
+        Literal["kinetics", "pet", "joint", "spect"], Argument(help="What to show.")
     ] = "kinetics",
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study, fit it and compare with the truth."""
     with start_job("demo", {"name": name}, out, overwrite) as job:
-        {"kinetics": _kinetics, "pet": demo_emission.pet, "joint": demo_emission.joint}[name](job)
+        (_kinetics if name == "kinetics" else getattr(demo_emission, name))(job)

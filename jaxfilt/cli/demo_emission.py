@@ -4,10 +4,12 @@ import numpy as np
 
 from jaxfilt.cli.job import Job
 from jaxfilt.cli.pet import finish_pet
-from jaxfilt.emission import reconstruct_joint, reconstruct_pet
-from jaxfilt.io.emission import read_pet, write_study
-from jaxfilt.metrics import relative_error
+from jaxfilt.cli.spect import finish_spect
+from jaxfilt.emission import reconstruct_joint, reconstruct_pet, reconstruct_spect
+from jaxfilt.io.emission import read_pet, read_spect, write_study
+from jaxfilt.metrics import relative_error, tau
 from jaxfilt.phantoms.pet import joint_phantom, pet_phantom
+from jaxfilt.phantoms.spect import annulus
 from jaxfilt.report.page import Section
 
 
@@ -69,3 +71,38 @@ def joint(job: Job) -> None:
         _against_truth("Attenuation", "In 1/cm.", phantom.maps["mu_per_cm"], mu),
     )
     finish_pet(job, "Activity and attenuation of a simulated thorax", result, source, truth)
+
+
+def spect(job: Job) -> None:
+    from jaxfilt.report.figures import Lines, draw_lines
+
+    with job.timed("simulate"):
+        phantom, file = annulus(), job.stage / "study.npz"
+        known = {"mu_per_cm": phantom.mu_per_cm, "support": phantom.labels > 0}
+        write_study(file, phantom.geometry, counts=phantom.counts, **known)
+        np.save(job.stage / "labels.npy", phantom.labels)
+        source = read_spect(file)
+    with job.timed("reconstruct"), job.progress("Reconstructing") as progress:
+        result = reconstruct_spect(source.study, progress=progress)
+    with job.timed("baselines"):
+        paper = reconstruct_spect(source.study, paper=True)
+    found = {"smoother": result.activity, "the paper's EM filter": paper.activity}
+    errors = {name: f"{tau(x, phantom.activity).mean():.3f}" for name, x in found.items()}
+    print("Mean relative error of a frame:", "; ".join(map(" ".join, errors.items())))
+    everything, frames = {"truth": phantom.activity} | found, np.arange(len(phantom.activity))
+    plots = [
+        Lines(
+            region,
+            frames,
+            {name: x[:, phantom.labels == k + 1].mean(1) for name, x in everything.items()},
+        )
+        for k, region in enumerate(phantom.names)
+    ]
+    text = (
+        "A simulated annulus whose four arcs fill and empty at their own pace, seen by three heads "
+        "in 40 frames. Both methods work by pixel. The data are in study.npz, and the regions that "
+        "these curves are means of in labels.npy."
+    )
+    table = [("Method", "Mean relative error of a frame"), *errors.items()]
+    truth = Section("Against the truth", text, draw_lines(plots, "frame"), table)
+    finish_spect(job, "Dynamic SPECT of a simulated annulus", result, source, (truth,))

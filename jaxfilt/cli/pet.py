@@ -22,7 +22,7 @@ from jaxfilt.io.blame import blame
 from jaxfilt.io.emission import PetFile, read_pet
 from jaxfilt.report.page import Section
 
-ACTIVITY_UNIT = "counts per mm of path, at a sensitivity of 1"
+ACTIVITY_UNIT = "counts for each mm of path, at a sensitivity of 1"
 Study = Annotated[Path, Argument(help="An .npz file, or an Interfile header.")]
 Samples = Annotated[
     int | None, Option(metavar="N", help="Draws for the uncertainty: 32, or 0 for none.")

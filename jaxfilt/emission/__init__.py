@@ -6,9 +6,14 @@ from jaxfilt.emission.joint.reconstruct import reconstruct_joint
 from jaxfilt.emission.outcome import Reconstruction
 from jaxfilt.emission.pet import reconstruct_pet
 from jaxfilt.emission.projector import Projector, attenuation
+from jaxfilt.emission.spect.geometry import SpectGeometry
+from jaxfilt.emission.spect.projector import SpectProjector
+from jaxfilt.emission.spect.reconstruct import DynamicReconstruction, reconstruct_spect
+from jaxfilt.emission.spect.study import SpectStudy
 from jaxfilt.emission.study import PetStudy
 
 __all__ = [
+    "DynamicReconstruction",
     "FaultyBins",
     "FaultyDetectors",
     "GainByView",
@@ -17,7 +22,11 @@ __all__ = [
     "Projector",
     "Reconstruction",
     "SmoothBackground",
+    "SpectGeometry",
+    "SpectProjector",
+    "SpectStudy",
     "attenuation",
     "reconstruct_joint",
     "reconstruct_pet",
+    "reconstruct_spect",
 ]

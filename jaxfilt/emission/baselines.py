@@ -11,7 +11,8 @@ from jaxfilt.core.blocks import in_threads, spans
 from jaxfilt.emission.em import Em, Kernel, subsets_of
 from jaxfilt.emission.fbp import Fbp
 from jaxfilt.emission.geometry import FWHM_PER_SD
-from jaxfilt.emission.scan import Images, Scan, Sinogram
+from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.slices import Sinogram
 from jaxfilt.errors import InputError
 
 _UPDATES = (5, 10, 20, 40, 80, 160)

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilt.core.operators import LinearOperator
-from jaxfilt.emission.scan import Scan, Sinogram
+from jaxfilt.emission.scan import Scan
+from jaxfilt.emission.slices import Sinogram
 from jaxfilt.errors import InputError
 
 _KERNEL_REACH = 3  # pixels to either side, for a neighbourhood of 7 × 7

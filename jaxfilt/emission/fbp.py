@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.emission.projector import Projector
-from jaxfilt.emission.scan import Sinogram
+from jaxfilt.emission.slices import Sinogram
 
 
 def _view_weights(angles_deg: Float[np.ndarray, " views"]) -> Float[np.ndarray, " views"]:

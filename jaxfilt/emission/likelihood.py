@@ -13,6 +13,10 @@ from jaxfilt.filters.static import Estimate, Likelihood
 SMALLEST_ROOT = 1e-3  # a root of exactly zero could never grow again
 
 
+def variance_floor(counts: Float[np.ndarray, "*bins"]) -> np.ndarray:
+    return np.asarray(0.03 * max(np.nanmean(counts), 1 / counts.size), jnp.result_type(float))
+
+
 class Disturbances(NamedTuple):
     """The input matrix. The inputs are those of `columns`, then of `own`, then a gain a view."""
 
@@ -35,26 +39,8 @@ class Disturbances(NamedTuple):
         return added + jnp.zeros_like(trues)
 
 
-class Counts(Likelihood):
-    """Poisson counts. To be non-negative, the activity is the square of the state."""
-
-    system: LinearOperator
-    disturbances: Disturbances
-    nonnegative: bool = eqx.field(static=True)
-    factor: Float[Array, "..."]
-    background: Float[Array, "..."]
-    squared_lengths: Float[Array, "views *bins"]  # make the adjoint that of the squared system
+class Poisson(Likelihood):
     floor: Float[Array, ""]  # below this mean, the variance stays at it
-
-    def activity(self, state: Float[Array, "ny nx"]) -> Float[Array, "ny nx"]:
-        return state**2 if self.nonnegative else state
-
-    def trues(self, state: Float[Array, "ny nx"]) -> Float[Array, "views *bins"]:
-        return self.factor * self.system(self.activity(state))
-
-    def observe(self, estimate: Estimate) -> Float[Array, "views *bins"]:
-        trues = self.trues(estimate.state)
-        return trues + self.background + self.disturbances(estimate.unknown_input, trues)
 
     def variance(self, expected: Array) -> Array:
         return jnp.maximum(expected, self.floor)
@@ -65,6 +51,27 @@ class Counts(Likelihood):
         above, below = variance - level, expected - variance
         poisson = above - value * jnp.log1p(above / level)
         return poisson + below * (variance - value + below / 2) / variance
+
+
+class Counts(Poisson):
+    """To be non-negative, the activity is the square of the state."""
+
+    system: LinearOperator
+    disturbances: Disturbances
+    nonnegative: bool = eqx.field(static=True)
+    factor: Float[Array, "..."]
+    background: Float[Array, "..."]
+    squared_lengths: Float[Array, "views *bins"]  # make the adjoint that of the squared system
+
+    def activity(self, state: Float[Array, "ny nx"]) -> Float[Array, "ny nx"]:
+        return state**2 if self.nonnegative else state
+
+    def trues(self, state: Float[Array, "ny nx"]) -> Float[Array, "views *bins"]:
+        return self.factor * self.system(self.activity(state))
+
+    def observe(self, estimate: Estimate) -> Float[Array, "views *bins"]:
+        trues = self.trues(estimate.state)
+        return trues + self.background + self.disturbances(estimate.unknown_input, trues)
 
     def information(self, estimate: Estimate, precision: Array) -> Float[Array, "ny nx"]:
         by_activity = self.system.T(precision * self.factor**2 * self.squared_lengths)

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -12,11 +13,11 @@ from jaxfilt.emission.background import smooth_background
 from jaxfilt.emission.baselines import smoothed
 from jaxfilt.emission.em import Em
 from jaxfilt.emission.inputs import own_operator
-from jaxfilt.emission.likelihood import SMALLEST_ROOT, Counts, Disturbances
-from jaxfilt.emission.scan import Scan, Sinogram
+from jaxfilt.emission.likelihood import SMALLEST_ROOT, Counts, Disturbances, variance_floor
+from jaxfilt.emission.scan import Scan
+from jaxfilt.emission.slices import Sinogram
 
 _PILOT_ITERATIONS = 16
-_FLOOR = 0.03  # of the mean counts: the least variance of a bin
 
 
 class Nuisance(NamedTuple):
@@ -86,7 +87,8 @@ class Modeller:
             gain_of_view, shares = gain_of_view[views], shares[views]
             shares = shares / (shares.sum() or 1)
         disturbances = Disturbances(columns[:, views], own, gain_of_view, shares)
-        floor = _FLOOR * max(np.nanmean(data.counts), 1 / data.counts.size)
-        arrays = factor * unit, background, self.squared_lengths[views], floor
+        arrays = factor * unit, background, self.squared_lengths[views]
         typed: Any = (np.asarray(x, self.scan.dtype) for x in arrays)
-        return jax.device_put(Counts(system, disturbances, root, *typed))
+        return jax.device_put(
+            Counts(jnp.asarray(variance_floor(data.counts)), system, disturbances, root, *typed)
+        )

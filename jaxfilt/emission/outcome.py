@@ -46,17 +46,24 @@ class Reconstruction:
     mu_sd: Float[np.ndarray, "*slices ny nx"] | None = None
 
 
-def _warn_of(scan: Scan, status: np.ndarray, chi_square: float, level: float) -> None:
+def warn_of_status(status: Int[np.ndarray, " slices"]) -> None:
     for code, trouble in _TROUBLES.items():
         if len(which := np.flatnonzero(status == code)):
             listed = ", ".join(map(str, which[:10])) + ", …" * (len(which) > 10)
             warn(f"{f'Slice {listed}' if len(status) > 1 else 'The study'} has {trouble}.")
+
+
+def warn_of_misfit(chi_square: float, expected: np.ndarray, unit: float) -> None:
+    level = np.fmax(expected, 0).mean(dtype=float) / unit
     if chi_square > max(_WORST_FIT, _HARMLESS**2 * level):
         warn(
             f"The image explains the counts poorly: chi-square is {chi_square:.3g} a bin, where "
             "noise alone gives 1. Check the geometry, attenuation and background, and look for "
             "faulty bins. With very many counts, smaller pixels may be needed."
         )
+
+
+def _warn_of_background(scan: Scan) -> None:
     if scan.inputs.background and any(
         flat_share(scan.sinogram(k).counts - scan.noise.shift) > 0.6 for k in scan.probes
     ):
@@ -66,7 +73,7 @@ def _warn_of(scan: Scan, status: np.ndarray, chi_square: float, level: float) ->
         )
 
 
-def _misfits(counts: np.ndarray, mean: np.ndarray) -> Float[np.ndarray, " bins"]:
+def misfits(counts: np.ndarray, mean: np.ndarray) -> Float[np.ndarray, " bins"]:
     """The terms of chi-square, without the bins that are rightly empty."""
     used = np.isfinite(counts + mean) & ((mean > 0.1) | (counts > 0))
     counts, mean = counts[used], mean[used]
@@ -102,13 +109,15 @@ def assemble(
             raw = study._of_slice(study.counts, index)
             faulty = study._of_slice(scan.inputs.faulty, index) & np.isfinite(raw)
             unknown[index] = np.where(faulty, raw - expected[index], np.float64(unit) * explained)
-        terms = _misfits(data.counts, mean + explained)
+        terms = misfits(data.counts, mean + explained)
         misfit, bins = misfit + terms.sum(dtype=float), bins + terms.size
         tick()
     chi_square = float(misfit) / max(bins, 1)
     settings |= {"unknown_inputs": ", ".join(scan.inputs.names) or "none"}
     settings |= {"count_unit": unit, "variance_floor": shift * unit**2, "chi_square": chi_square}
-    _warn_of(scan, status, chi_square, float(np.fmax(expected, 0).mean(dtype=float)) / unit)
+    warn_of_status(status)
+    warn_of_misfit(chi_square, expected, unit)
+    _warn_of_background(scan)
 
     def shaped(array: Any) -> Any:
         return None if array is None else array.reshape(study._stack + array.shape[1:])

@@ -1,4 +1,4 @@
-"""A PET study: its counts, and what is known of how they came about."""
+"""A study: its counts, and what is known of how they came about."""
 
 import copy
 import functools
@@ -8,14 +8,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilt.core.operators import Diagonal, LinearOperator
+from jaxfilt.core.operators import Diagonal, LinearOperator, Shape
 from jaxfilt.emission import arrays
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.emission.projector import Projector
 from jaxfilt.errors import InputError
 
 
-class PetStudy:
+def _optional(check: Any, value: Any, *details: Any) -> np.ndarray | None:
+    return None if value is None else check(value, *details)
+
+
+class Study:
+    """The checked arrays of a study. Images have an axis of slices, even if the counts do not."""
+
+    def __init__(
+        self,
+        counts: Any,
+        image: Shape,
+        shape: Shape,
+        axes: str,
+        sensitivity: Any,
+        background: Any,
+        mu_per_cm: Any,
+        support: Any,
+    ) -> None:
+        self.counts = arrays.counts_array(counts)
+        whole = self.counts.shape
+        if shape not in (whole, whole[1:]):
+            raise InputError(
+                f"counts has shape {whole}, but the geometry gives a slice {shape}, as {axes}. "
+                "Put the axes in that order, after any slices.",
+                "counts",
+            )
+        self._stack = whole[: len(whole) - len(shape)]
+        self._slices = int(np.prod(self._stack))
+        self.sensitivity = _optional(arrays.by_bin, sensitivity, "sensitivity", whole)
+        self.background = _optional(arrays.by_bin, background, "background", whole)
+        self.mu_per_cm = _optional(arrays.attenuation_map, mu_per_cm, self._slices, image)
+        self.support = _optional(arrays.by_pixel, support, "support", self._slices, image)
+        for name in ("sensitivity", "support"):
+            if (array := getattr(self, name)) is not None and not array.any():
+                raise InputError(f"{name} is zero everywhere. Correct it, or leave it out.", name)
+
+    def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
+        """A slice's part of an array that broadcasts to the counts."""
+        return array[index if len(array) > 1 else 0] if self._stack else array
+
+    def _sensitivity(self, index: int) -> Float[np.ndarray, "..."]:
+        ones = np.ones((1,) * (self.counts.ndim - len(self._stack)))
+        return ones if self.sensitivity is None else ones * self._of_slice(self.sensitivity, index)
+
+
+class PetStudy(Study):
     """mean counts = sensitivity × attenuation × (line integral of activity, in mm) + background.
 
     Args:
@@ -45,7 +90,7 @@ class PetStudy:
         anatomy: Float[ArrayLike, "*slices ny nx"] | None = None,
         support: Bool[ArrayLike, "*slices ny nx"] | None = None,
     ) -> None:
-        self.counts, self.system = arrays.counts_array(counts), system
+        self.system = system
         if isinstance(system, Geometry):
             image, shape = system.image_shape, system.sinogram_shape
         elif isinstance(system, LinearOperator) and len(system.input_shape) == 2:
@@ -58,26 +103,9 @@ class PetStudy:
                 "Matrix(matrix, (ny, nx), (views, bins)).",
                 "system",
             )
-        if shape not in (self.counts.shape, self.counts.shape[1:]):
-            raise InputError(
-                f"counts has shape {self.counts.shape}, but the geometry gives a slice {shape}, "
-                "as (views, bins[, tof]). Put the axes in that order, after any slices.",
-                "counts",
-            )
-        self._stack = self.counts.shape[: self.counts.ndim - len(shape)]
-        slices, whole = int(np.prod(self._stack)), self.counts.shape
-
-        def optional(check: Any, value: Any, *details: Any) -> np.ndarray | None:
-            return None if value is None else check(value, *details)
-
-        self.sensitivity = optional(arrays.by_bin, sensitivity, "sensitivity", whole)
-        self.background = optional(arrays.by_bin, background, "background", whole)
-        self.mu_per_cm = optional(arrays.attenuation_map, mu_per_cm, slices, image)
-        self.anatomy = optional(arrays.by_pixel, anatomy, "anatomy", slices, image)
-        self.support = optional(arrays.by_pixel, support, "support", slices, image)
-        for name in ("sensitivity", "support"):
-            if (array := getattr(self, name)) is not None and not array.any():
-                raise InputError(f"{name} is zero everywhere. Correct it, or leave it out.", name)
+        layout = image, shape, "(views, bins[, tof])"
+        super().__init__(counts, *layout, sensitivity, background, mu_per_cm, support)
+        self.anatomy = _optional(arrays.by_pixel, anatomy, "anatomy", self._slices, image)
 
     def _afresh(self) -> "PetStudy":
         """Without the tables that were made for it, which may be in another precision."""
@@ -106,15 +134,9 @@ class PetStudy:
             -np.stack([self._lines(x) for x in self.mu_per_cm[: 1 if shared else None]]) / 10
         )
 
-    def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
-        """A slice's part of an array that broadcasts to the counts."""
-        return array[index if len(array) > 1 else 0] if self._stack else array
-
     def _factor(self, index: int, attenuated: bool = True) -> Float[np.ndarray, "..."]:
         """Sensitivity × attenuation."""
-        factor = np.ones((1,) * (self.counts.ndim - len(self._stack)))
-        if self.sensitivity is not None:
-            factor = factor * self._of_slice(self.sensitivity, index)
+        factor = self._sensitivity(index)
         if attenuated and self.mu_per_cm is not None:
             survival = self._survival[index if len(self._survival) > 1 else 0]
             factor = factor * survival.reshape(survival.shape + (1,) * (factor.ndim - 2))
@@ -126,6 +148,6 @@ class PetStudy:
 
     def expected(self, activity: Float[ArrayLike, "*slices ny nx"]) -> Float[Array, "..."]:
         """The mean counts, with any known background. Differentiable in the activity."""
-        factors = np.stack([self._factor(k) for k in range(int(np.prod(self._stack)))])
+        factors = np.stack([self._factor(k) for k in range(self._slices)])
         trues = jnp.asarray(factors if self._stack else factors[0]) * self._projector(activity)
         return trues if self.background is None else trues + jnp.asarray(self.background, float)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxfilt.core.backend import stored
 from jaxfilt.core.sparse import weighted_rows
 
 PHASES = 4  # samples of the profile in a pixel
@@ -70,7 +71,7 @@ class Sweep(NamedTuple):
         pixel: float,
         along_row: Float[np.ndarray, " views"],
         across_rows: Float[np.ndarray, " views"],
-        bins: Float[np.ndarray, " bins"],
+        bins: Float[np.ndarray, "*views_by_1 bins"],
         widths: Float[np.ndarray, " bins"],
     ) -> "Sweep":
         """For s = x × along_row + y × across_rows, where |along_row| is the larger."""
@@ -167,11 +168,13 @@ def back_project(
         return image + sum(map(rows_of, *few)), None
 
     def add_views(image: Array, some: Any) -> tuple[Array, None]:
-        # Each stage is a loop of its own, or XLA would compute it again for every row.
+        # Each stage is kept apart, or XLA would compute it again for every row.
         profiles = lax.map(lambda x: weighted_rows(*x), some[1:])
+        profiles = stored(profiles) if count == 1 else profiles
         if depth > 1:
             profiles = lax.map(lambda x: x.reshape(-1, depth, lanes).swapaxes(0, 1), profiles)
         flat = profiles.reshape(len(profiles), -1)
+        flat = stored(flat) if count == 1 and depth > 1 else flat
         return lax.scan(add_rows, image, _grouped((flat, some[0]), together))
 
     together = math.gcd(count, _TOGETHER)

@@ -12,7 +12,8 @@ from jaxfilt.core.blocks import in_threads
 from jaxfilt.emission.likelihood import Counts
 from jaxfilt.emission.modelling import Modeller, Nuisance, Pilot
 from jaxfilt.emission.priors import ImagePrior
-from jaxfilt.emission.scan import Images, Scan, Sinogram, sharpened
+from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.slices import Sinogram, sharpened
 from jaxfilt.filters.static import Estimate, Problem, Sketch
 from jaxfilt.filters.static_runs import Fold, converge, error_draws, tune_prior, with_settings
 

@@ -4,21 +4,24 @@ import inspect
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import nibabel
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.emission import Geometry, PetStudy
+from jaxfilt.emission import Geometry, PetStudy, SpectGeometry, SpectStudy
 from jaxfilt.emission.arrays import positive_number
 from jaxfilt.errors import InputError
 from jaxfilt.io.archives import read_archive
 from jaxfilt.io.blame import reading
-from jaxfilt.io.images import Space, write_image
+from jaxfilt.io.images import Space, read_image, write_image
 from jaxfilt.io.interfile import Header, is_interfile
-from jaxfilt.io.sinograms import pet_arrays
+from jaxfilt.io.sinograms import pet_arrays, spect_arrays
 
 _REQUIRED = ("counts", "angles_deg", "bins_mm", "image_shape", "pixel_mm")
 _GEOMETRY = tuple(inspect.signature(Geometry).parameters)
-_MAPS = ("sensitivity", "background", "mu_per_cm", "anatomy", "support")
+_CAMERA = tuple(inspect.signature(SpectGeometry).parameters)
+_SPECT_MAPS = ("sensitivity", "background", "mu_per_cm", "support")
+_MAPS = (*_SPECT_MAPS, "anatomy")
 _PET_INPUTS = ("faulty", "input_matrix")
 
 
@@ -26,13 +29,21 @@ class Grid(NamedTuple):
     pixel_mm: float
     slice_mm: float
 
-    def write(self, path: Path, images: Float[np.ndarray, "*slices ny nx"]) -> None:
-        """Centred on the scanner's axis, and on the middle slice."""
-        volume = images.reshape(-1, *images.shape[-2:]).T
+    def space(self, shape: tuple[int, ...]) -> Space:
+        """For (nx, ny, slices): centred on the scanner's axis, and on the middle slice."""
         sides = np.array([self.pixel_mm, self.pixel_mm, self.slice_mm])
         affine = np.diag([*sides, 1.0])
-        affine[:3, 3] = -sides * (np.array(volume.shape[:3]) - 1) / 2
-        write_image(path, volume, Space(affine, 1))
+        affine[:3, 3] = -sides * (np.array(shape) - 1) / 2
+        return Space(affine, 1)
+
+    def write(self, path: Path, images: Float[np.ndarray, "... ny nx"], *frames: int) -> None:
+        volume = np.moveaxis(images.reshape(-1, *frames, *images.shape[-2:]), 0, -3).T
+        write_image(path, volume, self.space(volume.shape[:3]))
+
+
+class SpectFile(NamedTuple):
+    study: SpectStudy
+    grid: Grid
 
 
 class PetFile(NamedTuple):
@@ -68,6 +79,40 @@ def read_pet(path: Path) -> PetFile:
         geometry = Geometry(**_only(arrays, _GEOMETRY))
         study = PetStudy(arrays["counts"], geometry, **_only(arrays, _MAPS))
         return PetFile(study, _grid(arrays), _only(arrays, _PET_INPUTS))
+
+
+def read_spect(path: Path) -> SpectFile:
+    with reading(path):
+        if _is_archive(path):
+            arrays = read_archive(path, _REQUIRED, (*_CAMERA, *_SPECT_MAPS, "slice_mm"))
+        else:
+            arrays = spect_arrays(Header(path))
+        geometry = SpectGeometry(**_only(arrays, _CAMERA))
+        study = SpectStudy(arrays["counts"], geometry, **_only(arrays, _SPECT_MAPS))
+        return SpectFile(study, _grid(arrays))
+
+
+def read_labels(path: Path, source: SpectFile) -> np.ndarray:
+    """As ([slices,] ny, nx). NIfTI has the axes of the results, and is turned to match them."""
+    data, space = read_image(path)[:2]
+    if space is None:
+        return data
+    with reading(path):
+        data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
+        if data.size != np.prod(data.shape[:3]):
+            raise InputError(f"The labels have shape {data.shape}. Give one image for all frames.")
+        data = data.reshape(data.shape[:3])
+        turned = nibabel.apply_orientation(data, nibabel.io_orientation(space.affine))
+        sides = nibabel.affines.voxel_sizes(space.affine)
+        if (
+            not np.allclose(sides, 1)
+            and np.isclose(sides, source.grid.pixel_mm, rtol=0.02).sum() < 2
+        ):
+            raise InputError(
+                f"Its voxels are {sides.round(3)} mm, but the study's pixels are "
+                f"{source.grid.pixel_mm:.4g}. Draw the labels on a result, or resample them."
+            )
+        return turned.T if turned.shape[2] > 1 else turned[..., 0].T
 
 
 def write_study(path: Path, geometry: Any, **arrays: Any) -> None:

@@ -71,3 +71,30 @@ def pet_arrays(header: Header) -> dict[str, Any]:
         "pixel_mm": pixel,
         "slice_mm": ring_mm if ends[0] == ends[1] else ring_mm / 2,
     }
+
+
+def spect_arrays(header: Header) -> dict[str, Any]:
+    """Each projection is a frame of one head."""
+    _check_kind(header, spect=True)
+    if header.count("number of detector heads", 1) > 1:
+        raise InputError("It has several heads. Convert it to .npz, with each head's angles.")
+    sign = {"cw": -1, "ccw": 1}.get(header.words("direction of rotation", "cw"))
+    if sign is None:
+        raise InputError("'direction of rotation' must be CW or CCW. Correct it.")
+    frames, bins = header.count("number of projections"), header.count("matrix size [1]")
+    counts = header.data((frames, header.count("matrix size [2]"), bins))
+    pixel = header.number("scaling factor (mm/pixel) [1]", positive=True)
+    step = sign * header.number("extent of rotation", positive=True) / frames
+    positions = (np.arange(bins) - (bins - 1) / 2) * pixel
+    reach = bins * pixel / 2
+    if header.words("orbit", "circular") == "circular":  # nothing can lie in the head's path
+        reach = min(reach, header.number("radius", reach, positive=True))
+    return {
+        "counts": counts.swapaxes(0, 1)[:, :, None],
+        "angles_deg": header.number("start angle", 0) + step * np.arange(frames)[:, None],
+        "bins_mm": positions,
+        "image_shape": (bins, bins),
+        "pixel_mm": pixel,
+        "slice_mm": header.number("scaling factor (mm/pixel) [2]", pixel, positive=True),
+        "support": np.hypot(positions, positions[:, None]) <= reach,
+    }

@@ -21,12 +21,14 @@ def brightest(activity: Float[np.ndarray, "slices *image"]) -> tuple[int, str]:
     return index, f"Slice {index}, which has the most activity. " * (len(activity) > 1)
 
 
-def overview(activity: Float[np.ndarray, "slices ny nx"]) -> list[Section]:
+def overview(
+    activity: Float[np.ndarray, "slices ny nx"], text: str = "All on one scale."
+) -> list[Section]:
     if len(activity) == 1:
         return []
     shown = np.unique(np.linspace(0, len(activity) - 1, _MOST_SLICES).round().astype(int))
     pictures = [Picture(f"slice {k}", activity[k], activity[shown]) for k in shown]
-    return [Section("Slices", "All on one scale.", draw_pictures(pictures))]
+    return [Section("Slices", text, draw_pictures(pictures))]
 
 
 def fit_section(
@@ -34,6 +36,7 @@ def fit_section(
     expected: Float[np.ndarray, "views bins *tof"],
     unknown: Float[np.ndarray, "views bins *tof"] | None,
     settings: dict,
+    rows: str = "views upward, summed over any time of flight",
 ) -> Section:
     def lines(values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:2], -1).sum(-1, dtype=float)
@@ -49,7 +52,7 @@ def fit_section(
     if unknown is not None:
         pictures.insert(2, Picture("unknown input", lines(unknown), square=False))
     text = (
-        "Bins run to the right and views upward, summed over any time of flight. The residual "
+        f"Bins run to the right and {rows}. The residual "
         "should be plain noise: a stripe is a faulty bin, view or detector, and a band that "
         "follows the body is an error of attenuation or background."
     )

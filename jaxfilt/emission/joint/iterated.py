@@ -12,6 +12,7 @@ from jaxfilt.emission.baselines import smoothed
 from jaxfilt.emission.joint.model import FAINT, AttenuatedCounts
 from jaxfilt.emission.joint.outline import WATER_PER_CM, find_body
 from jaxfilt.emission.joint.prior import TissuePrior
+from jaxfilt.emission.likelihood import variance_floor
 from jaxfilt.emission.modelling import Modeller
 from jaxfilt.emission.scan import Images, Scan
 from jaxfilt.filters.static import Estimate, Local, Problem, Sketch
@@ -52,7 +53,7 @@ class JointSlice:
         self.start = Estimate(jnp.asarray(state, float), jnp.asarray(self.nuisance.start))
         trues = first.factor * np.asarray(scan.system(image))
         self.error = _model_error(trues)
-        self.variance = np.maximum(trues + first.background, 0.03 * np.nanmean(first.counts))
+        self.variance = np.maximum(trues + first.background, variance_floor(first.counts))
 
     def prior(self, classes: bool, trust: float = 1) -> TissuePrior:
         return TissuePrior.of(self.body, self.modeller.scan.anatomy(self.index), classes, trust)

@@ -18,7 +18,8 @@ from jaxfilt.emission.baselines import FITTED_SHARE, FWHM_PIXELS, smoothed
 from jaxfilt.emission.em import subsets_of
 from jaxfilt.emission.joint.outline import Body, find_body, grown
 from jaxfilt.emission.modelling import Modeller
-from jaxfilt.emission.scan import Images, Scan, Sinogram
+from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.slices import Sinogram
 
 _UPDATES = (30, 60, 120, 250, 500, 1000)
 _ROUND = 10  # updates between corrections of the scale

@@ -9,7 +9,8 @@ from jaxfilt.emission.background import between_outermost, by_line
 from jaxfilt.emission.baselines import smoothed
 from jaxfilt.emission.geometry import bin_spacing
 from jaxfilt.emission.modelling import Modeller, Nuisance
-from jaxfilt.emission.scan import Scan, Sinogram
+from jaxfilt.emission.scan import Scan
+from jaxfilt.emission.slices import Sinogram
 
 WATER_PER_CM = 0.096  # at 511 keV
 _ITERATIONS = 30

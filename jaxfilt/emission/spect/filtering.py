@@ -1,0 +1,140 @@
+"""The paper's three filters on a SPECT study, frame after frame."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilt.core.blocks import in_threads
+from jaxfilt.core.driver import scan_frames
+from jaxfilt.core.status import Status
+from jaxfilt.emission.slices import Sinogram, sharpened
+from jaxfilt.emission.spect.smoother import TUNING_ROUNDS
+from jaxfilt.emission.spect.subjects import Subject
+from jaxfilt.errors import InputError
+from jaxfilt.filters import EmFilter, NonnegativeModel, ProjectedKalmanFilter, SmartFilter
+from jaxfilt.filters.nonnegative import NonnegativeFilter
+from jaxfilt.filters.static_runs import optimizer_steps
+
+FILTERS = {"em": EmFilter, "smart": SmartFilter, "kalman": ProjectedKalmanFilter}
+PAPER_SIGMA = 1e3
+_LARGEST_KALMAN = 8192  # unknowns; the covariance is then 256 MiB
+_TOLERANCE = 3e-4
+_FAST = 0.02  # a change in one frame, beyond which σ may grow
+
+
+def _scattered(
+    see: Callable, free: Any, shape: tuple[int, ...], state: Array, tables: Any
+) -> Array:
+    return see(jnp.zeros(shape, state.dtype).at[free].set(state), tables)
+
+
+@eqx.filter_jit
+def _run(
+    filter: NonnegativeFilter, see: Callable, tables: Any, data: Any, start: Array, sigma: Array
+) -> tuple[Float[Array, "frames *state"], Array]:
+    frames = len(data.counts)
+    counts, factor, background = (jnp.broadcast_to(x, data.counts.shape) for x in data)
+    model = NonnegativeModel(
+        start, lambda x, now: now[0] * see(x, now[1]), sigma, None, background.reshape(frames, -1)
+    )
+    run = scan_frames(filter, model, counts.reshape(frames, -1), (factor, tables), lambda x: x.mean)
+    return run.history, run.status
+
+
+def _sigmas(settings: dict[str, Any], change: Any) -> Float[Array, " frames"]:
+    """From the log of σ in calm frames, and the logit of how it grows with change."""
+    haste = jnp.log1p(jnp.pad(change, (1, 0)) / _FAST)
+    return jnp.exp(settings["sigma"] + 2 * jax.nn.sigmoid(settings["haste"]) * haste)
+
+
+@eqx.filter_jit
+@eqx.filter_grad
+def _gradient(
+    settings: dict[str, Array], system: Any, change: Array, held: Any, *run: Any
+) -> Array:
+    states, _ = _run(*run, sigma=_sigmas(settings, change))  # type: ignore[misc]
+    error = (held.factor * system(states) + held.background - held.counts).reshape(
+        -1, held.counts.shape[-1]
+    )
+    error = jnp.where(error == error, error, 0)
+    return jnp.sum(error * sharpened(error))
+
+
+class Filtering:
+    def __init__(
+        self, method: str, iterations: int | None, paper: bool, start: np.ndarray | None
+    ) -> None:
+        self.method, self.paper, self.images = method, paper, start
+        self.filter = FILTERS[method](*((iterations, 0.0) if iterations else (1000, _TOLERANCE)))
+
+    def start(self, subject: Subject) -> Array:
+        if self.images is not None:
+            state = subject.state_of(self.images)
+        elif self.paper:
+            flat = subject.state_of(np.ones((subject.scan.slices, *subject.scan.image_shape)))
+            state = flat * subject.static.sum() * subject.level[0] / flat.sum()
+        else:
+            state = subject.static * subject.level[0]
+        return jnp.asarray(state, float)
+
+    def tune(self, probes: Sequence[Subject], tick: Callable[[], None]) -> list[float]:
+        """The σ of each frame with which half of the counts best predict the other half."""
+        random, filter = np.random.default_rng(0), self.filter
+        filter = EmFilter(1000, _TOLERANCE) if self.method == "kalman" else filter
+        change = np.mean([x.change for x in probes], 0).astype(probes[0].scan.dtype)
+
+        def fold(subject: Subject, fitted: Sinogram, held: Sinogram) -> tuple[Any, ...]:
+            known = subject.system, change, held, filter, *subject.by_frame(), fitted
+            return (*known, self.start(subject))
+
+        pairs = [(x, x.data.split(0.5, random)) for x in probes]
+        folds = [
+            fold(x, *halves[::way])
+            for x, halves in pairs
+            for way in (1, -1)[: 1 + (len(pairs) < 3)]
+        ]
+        # At this σ, a frame moves the state about a third of the way.
+        counts = np.mean([np.nansum(x.data.counts**2) / np.nansum(x.data.counts) for x in probes])
+        settings = {
+            "sigma": jnp.asarray(np.log(2 * max(counts, 1) ** 0.5), float),
+            "haste": jnp.zeros(()),
+        }
+        first_memory, descend = optimizer_steps(TUNING_ROUNDS)
+        memory = first_memory(settings)
+        for _ in range(TUNING_ROUNDS):
+            slopes = in_threads(lambda x, at=settings: jax.device_get(_gradient(at, *x)), folds)  # type: ignore[misc]
+            settings, memory = descend(settings, memory, list(slopes))
+            tick()
+        sigma = np.asarray(_sigmas(settings, change))
+        if self.method != "kalman":
+            return sigma.tolist()
+        # Kalman's σ is the size of a step, and a gradient through its covariance costs too much.
+        steps = []
+        for x in probes:
+            states = _run(filter, *x.by_frame(), x.data, self.start(x), jnp.asarray(sigma))[0]
+            steps.append(np.diff(states, axis=0, prepend=self.start(x)[None])[:, x.free])
+        return np.sqrt(np.mean(np.hstack(steps) ** 2, 1) + 1e-12).tolist()
+
+    def run(self, subject: Subject, settings: dict[str, Any]) -> tuple[np.ndarray, Status]:
+        (see, tables), start, free = subject.by_frame(), self.start(subject), subject.free
+        sigma = jnp.asarray(np.broadcast_to(settings["sigma"], subject.scan.frames), float)
+        if self.method != "kalman":
+            found, status = _run(self.filter, see, tables, subject.data, start, sigma)
+            states = np.asarray(found)
+        else:
+            if free.sum() > _LARGEST_KALMAN:
+                raise InputError(
+                    f"kalman is dense, and takes up to {_LARGEST_KALMAN:,} pixels, but this slice "
+                    f"has {free.sum():,}. Give a support or regions, or use another method."
+                )
+            see = eqx.Partial(_scattered, see, np.nonzero(free), free.shape)
+            found, status = _run(self.filter, see, tables, subject.data, start[free], sigma)
+            states = np.zeros(subject.system.input_shape, found.dtype)
+            states[:, free] = found
+        stopped_on_purpose = status == Status.NOT_CONVERGED and not self.filter.tolerance
+        return states, Status.OK if stopped_on_purpose else Status(int(status))

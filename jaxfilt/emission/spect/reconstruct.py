@@ -1,0 +1,202 @@
+"""Dynamic SPECT reconstruction, by any method."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from jaxfilt.core.blocks import in_threads
+from jaxfilt.core.status import Status
+from jaxfilt.emission import arrays
+from jaxfilt.emission.outcome import misfits, warn_of_misfit, warn_of_status
+from jaxfilt.emission.spect.filtering import FILTERS, PAPER_SIGMA, Filtering
+from jaxfilt.emission.spect.scan import SpectScan
+from jaxfilt.emission.spect.smoother import TUNING_ROUNDS, Smoother
+from jaxfilt.emission.spect.study import SpectStudy
+from jaxfilt.emission.spect.subjects import Pixels, Regions, Subject
+from jaxfilt.errors import InputError, warn
+
+METHODS = ("smoother", *FILTERS)
+_MOST_REGIONS = 256
+_SLICE_WORK = 8  # in rounds of tuning
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DynamicReconstruction:
+    """Arrays have a leading axis of slices if the counts do.
+
+    Attributes:
+        activity: In counts for each mm of path and each frame, at a sensitivity of 1.
+        curves: The mean activity of each region by its label; without regions, of all as label 1.
+        expected: The mean counts that the activity and the background give.
+        status: For each slice; 0 is good.
+        settings: What was used, including what was chosen from the data.
+    """
+
+    activity: Float[np.ndarray, "*slices frames ny nx"]
+    curves: dict[int, Float[np.ndarray, " frames"]]
+    expected: Float[np.ndarray, "*slices frames heads bins"]
+    status: Int[np.ndarray, "*slices"]
+    settings: dict[str, Any]
+
+
+def _labels(regions: ArrayLike, study: SpectStudy) -> Int[np.ndarray, "slices ny nx"]:
+    labels = arrays.by_pixel(regions, "regions", study._slices, study.geometry.image_shape)
+    names = np.unique(labels).astype(float)
+    if (
+        np.any((names % 1 != 0) | (names < 0) | (names >= 2**31))
+        or not 0 < names.astype(bool).sum() <= _MOST_REGIONS
+    ):
+        raise InputError(
+            f"regions must hold 0 for no activity, and 1 to {_MOST_REGIONS} different whole "
+            "numbers above 0. Give labels, and not an image.",
+            "regions",
+        )
+    inside = labels if study.support is None else labels * (study.support != 0)
+    if len(lost := np.setdiff1d(names, np.append(inside, 0))):
+        raise InputError(
+            f"Region {lost[0]:.0f} lies outside the support. Check its axes.", "regions"
+        )
+    return labels.astype(np.int32)
+
+
+def _sigma(sigma: ArrayLike, frames: int) -> list[float] | float:
+    values = arrays.finite_array(sigma, "sigma")
+    if values.shape not in ((), (frames,)) or values.min() <= 0:
+        raise InputError(f"sigma must be one positive number, or {frames} of them.", "sigma")
+    return values.astype(float).tolist()
+
+
+def _curves(activity: np.ndarray, labels: np.ndarray) -> dict[int, np.ndarray]:
+    def mean(mask: np.ndarray) -> np.ndarray:
+        sums = (images[:, x].sum(1, dtype=float) for images, x in zip(activity, mask, strict=True))
+        return np.sum(list(sums), 0) / mask.sum()
+
+    return {int(name): mean(labels == name) for name in np.unique(labels) if name}
+
+
+def _assemble(
+    scan: SpectScan,
+    groups: Sequence[list[int]],
+    solve: Callable[[list[int]], Any],
+    settings: dict[str, Any],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    study, (unit, shift) = scan.study, scan.noise
+    activity = np.zeros((scan.slices, scan.frames, *study.geometry.image_shape), scan.dtype)
+    expected = np.zeros((scan.slices, *study.geometry.counts_shape), scan.dtype)
+    expected += 0 if study.background is None else study.background.astype(scan.dtype)
+    status = np.full(scan.slices, int(Status.NO_SIGNAL))
+
+    def store(group: list[int]) -> tuple[float, int]:
+        subject, states, code = solve(group)
+        if code == Status.NUMERICAL_FAILURE or not np.isfinite(states).all():
+            states, code = np.nan * states, Status.NUMERICAL_FAILURE
+        mean = subject.data.factor * np.asarray(subject.system(states)) + subject.data.background
+        parts = zip(group, subject.images(states), np.split(mean, len(group), 1), strict=True)
+        for index, images, counts in parts:
+            activity[index, :, *scan.window] = images * np.float64(scan.activity_unit)
+            expected[index], status[index] = (counts.astype(float) - shift) * unit, code
+        terms = misfits(subject.data.counts, mean)
+        return terms.sum(dtype=float), terms.size
+
+    misfit, bins = np.sum([(0, 0), *in_threads(store, groups)], 0)
+    settings |= {"count_unit": unit, "variance_floor": shift * unit**2}
+    settings["chi_square"] = float(misfit / max(bins, 1))
+    warn_of_status(status)
+    warn_of_misfit(settings["chi_square"], expected, unit)
+    return activity, expected, status
+
+
+def reconstruct_spect(
+    study: SpectStudy,
+    method: str | None = None,
+    *,
+    regions: Int[ArrayLike, "*slices ny nx"] | None = None,
+    sigma: Float[ArrayLike, "*frames"] | None = None,
+    start: Float[ArrayLike, "*slices ny nx"] | None = None,
+    iterations: int | None = None,
+    paper: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> DynamicReconstruction:
+    """Reconstruct an image for each frame. Whatever is not given is chosen from the counts.
+
+    Args:
+        study: The counts and the camera.
+        method: `smoother` (the default), `em` (the default with `paper`), `smart` or `kalman`.
+        regions: Labels of pixels that share one curve; 0 means no activity. With an axis of slices
+            a region spans them, and without it each slice has curves of its own.
+        sigma: Of the three filters, for all frames or for each.
+        start: Their image before the first frame; by default a static reconstruction.
+        iterations: Exactly so many in each frame, in place of their convergence test.
+        paper: σ = 1,000 and a flat start, as in Qranfal and Byrne.
+        progress: Called with the work done and the total.
+
+    Raises:
+        InputError: The options do not fit the method, or the labels do not fit the image.
+    """
+    method = method or ("em" if paper else "smoother")
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    given = {"sigma": sigma, "start": start, "iterations": iterations, "paper": paper or None}
+    arrays.check_options(given, () if method == "smoother" else given, method)
+    labels = None if regions is None else _labels(regions, study)
+    scan = SpectScan(study, None if labels is None else labels > 0)
+    if study.mu_per_cm is None:
+        warn(
+            "The study has no mu_per_cm. Attenuation that turns with the heads can pass for change."
+        )
+    groups, probes = [[k] for k in scan.active], [[k] for k in scan.probes]
+    if scan.active and np.asarray(regions).shape[:-2] == (scan.slices,):
+        groups = probes = [[k for k in range(scan.slices) if scan.support(k).any()]]
+
+    def subject(group: list[int]) -> Subject:
+        return (
+            Pixels(scan, group[0])
+            if labels is None
+            else Regions(scan, group, labels[:, *scan.window])
+        )
+
+    settings: dict[str, Any] = {
+        "method": method,
+        "paper": paper,
+        "by": "pixel" if labels is None else "region",
+    }
+    if sigma is not None or paper:
+        settings["sigma"] = PAPER_SIGMA if sigma is None else _sigma(sigma, scan.frames)
+    first = None
+    if start is not None:
+        first = arrays.by_pixel(start, "start", scan.slices, study.geometry.image_shape)
+        if first.min() < 0 or not first.any():
+            raise InputError("start must be positive somewhere, and negative nowhere.", "start")
+        first = first[:, *scan.window].astype(float) / scan.activity_unit
+    tuned, done = "sigma" not in settings and bool(groups), itertools.count(1)
+    total = TUNING_ROUNDS * tuned + _SLICE_WORK * len(groups)
+
+    def tick(work: int = 1) -> None:
+        if progress:
+            progress(max(itertools.islice(done, work)), total)
+
+    solver: Any = None
+    if method != "smoother":
+        solver = Filtering(method, iterations, paper, first)
+        settings |= {"iterations": iterations}
+        settings |= {"sigma": solver.tune(list(map(subject, probes)), tick)} if tuned else {}
+    elif tuned:
+        solver = Smoother(list(map(subject, probes)))
+        settings |= solver.tune(tick)
+
+    def solve(group: list[int]) -> tuple[Subject, np.ndarray, Status]:
+        each = subject(group)
+        states, status = solver.run(each, settings)
+        tick(_SLICE_WORK)
+        return each, states, status
+
+    activity, expected, status = _assemble(scan, groups, solve, settings)
+    curves = _curves(activity, scan.whole_support * (1 if labels is None else labels))
+    activity, expected, status = (
+        x.reshape(study._stack + x.shape[1:]) for x in (activity, expected, status)
+    )
+    return DynamicReconstruction(activity, curves, expected, status, settings)
