@@ -97,13 +97,14 @@ def em_filter(matrices, counts, start, sigma, iterations):
 
 
 def projected_kalman(matrices, counts, start, sigma, project):
-    """Their (6)-(9) with A = I. `project(x, P)` gives the nearest non-negative state."""
+    """Their (6)-(9) with A = I, kept symmetric. `project` gives the nearest non-negative state."""
     x, P, frames = start, np.zeros((len(start),) * 2, start.dtype), []
     for H, z in zip(matrices, counts, strict=True):
         P[np.diag_indices(len(x))] += sigma**2
         cross = H @ P
-        K = cross.T @ np.linalg.inv(cross @ H.T + np.diag(np.maximum(z, 1)))
-        P -= K @ cross
-        x = project(x + K @ (z - H @ x), P)
+        root = np.linalg.inv(np.linalg.cholesky(cross @ H.T + np.diag(np.maximum(z, 1))))
+        half = root @ cross
+        P -= half.T @ half
+        x = project(x + half.T @ (root @ (z - H @ x)), P)
         frames.append(x)
     return np.array(frames)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from jaxfilt.cli.job import Out, Overwrite, start_job
-from jaxfilt.cli.pet import Numbers, Samples, Study, finish_pet, parse_numbers, unknown_in
+from jaxfilt.cli.pet import Mu, Numbers, Samples, Study, finish_pet, parse_numbers, unknown_in
 from jaxfilt.emission import reconstruct_joint
 from jaxfilt.emission.joint.reconstruct import METHODS
 from jaxfilt.io.blame import blame
@@ -24,6 +24,7 @@ def joint(
     ] = None,
     subsets: Annotated[int | None, Option(metavar="N", help="Of mlaa.")] = None,
     fwhm: Annotated[float | None, Option(metavar="MM", help="Of a filter after mlaa.")] = None,
+    mu: Mu = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -32,10 +33,10 @@ def joint(
     views = parse_numbers(faulty_views, "--faulty-views")
     options: dict[str, Any] = {"method": method, "paper": paper, "samples": samples}
     options |= {"iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
-    arguments = {"study": study, "faulty_bins": bins, "faulty_views": views}
+    arguments = {"study": study, "mu": mu, "faulty_bins": bins, "faulty_views": views}
     with start_job("joint", arguments | options, out, overwrite) as job:
         with job.timed("read"):
-            source = read_pet(study)
+            source = read_pet(study, mu)
         unknown = unknown_in(source, source.study.background is None, bins, views)
         with job.timed("reconstruct"), job.progress("Reconstructing") as progress, blame(study):
             result = reconstruct_joint(source.study, unknown=unknown, progress=progress, **options)

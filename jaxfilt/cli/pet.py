@@ -24,6 +24,9 @@ from jaxfilt.report.page import Section
 
 ACTIVITY_UNIT = "counts for each mm of path, at a sensitivity of 1"
 Study = Annotated[Path, Argument(help="An .npz file, or an Interfile header.")]
+Mu = Annotated[
+    Path | None, Option(metavar="FILE", help="Attenuation in 1/cm, in place of the study's.")
+]
 Samples = Annotated[
     int | None, Option(metavar="N", help="Draws for the uncertainty: 32, or 0 for none.")
 ]
@@ -94,6 +97,7 @@ def pet(
     fwhm: Annotated[
         float | None, Option(metavar="MM", help="Of the filter after mlem, kem and fbp.")
     ] = None,
+    mu: Mu = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -107,11 +111,11 @@ def pet(
         raise InputError("--faulty-detectors and --ring go together. Give both.")
     options: dict[str, Any] = {"paper": paper, "prior": prior, "signed": signed, "samples": samples}
     options |= {"method": method, "iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
-    arguments = {"study": study, "fit_background": fit_background, "fit_gain": fit_gain}
+    arguments = {"study": study, "mu": mu, "fit_background": fit_background, "fit_gain": fit_gain}
     faults = {"faulty_bins": bins, "faulty_views": views, "faulty_detectors": detectors}
     with start_job("pet", arguments | faults | {"ring": ring} | options, out, overwrite) as job:
         with job.timed("read"):
-            source = read_pet(study)
+            source = read_pet(study, mu)
         if fit_background is None:
             fit_background = lacks_background(source.study, method, paper)
         unknown = unknown_in(source, fit_background, bins, views)

@@ -7,11 +7,11 @@ import numpy as np
 from typer import Option
 
 from jaxfilt.cli.job import Job, Out, Overwrite, start_job
-from jaxfilt.cli.pet import ACTIVITY_UNIT, Study
+from jaxfilt.cli.pet import ACTIVITY_UNIT, Mu, Study
 from jaxfilt.emission import DynamicReconstruction, reconstruct_spect
 from jaxfilt.emission.spect.reconstruct import METHODS
 from jaxfilt.io.blame import blame
-from jaxfilt.io.emission import SpectFile, read_labels, read_spect
+from jaxfilt.io.emission import SpectFile, read_map, read_spect
 from jaxfilt.io.tables import write_table
 from jaxfilt.report.page import Section
 
@@ -30,7 +30,7 @@ def finish_spect(
     frames = len(source.study.geometry.angles_deg)
     with job.timed("write"):
         source.grid.write(job.stage / "activity.nii.gz", result.activity, frames)
-        write_table(job.stage / "curves.csv", {"frame": np.arange(frames)} | curves)
+        write_table(job.stage / "curves.csv", {"frame": np.arange(frames), **curves})
     with job.timed("report"):
         sections = spect_sections(result, source.study, curves)
     units = {"activity": f"{ACTIVITY_UNIT}, in each frame"}
@@ -55,6 +55,7 @@ def spect(
     iterations: Annotated[
         int | None, Option(metavar="N", help="Theirs in each frame, in place of converging.")
     ] = None,
+    mu: Mu = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -65,10 +66,12 @@ def spect(
         "sigma": sigma,
         "iterations": iterations,
     }
-    with start_job("spect", {"study": study, "regions": regions} | options, out, overwrite) as job:
+    with start_job(
+        "spect", {"study": study, "mu": mu, "regions": regions} | options, out, overwrite
+    ) as job:
         with job.timed("read"):
-            source = read_spect(study)
-            labels = read_labels(regions, source) if regions else None
+            source = read_spect(study, mu)
+            labels = read_map(regions, source.grid) if regions else None
         with (
             job.timed("reconstruct"),
             job.progress("Reconstructing") as progress,

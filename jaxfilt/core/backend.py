@@ -47,6 +47,11 @@ def configure_cpu(cores: int | None = None) -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_EXTRA_OPTIONS)}".strip()
 
 
+def loops_are_kernels() -> bool:
+    """Whether a loop of small steps is cheap, as long as none of them scatters."""
+    return jax.default_backend() == "cpu" and _EXTRA_OPTIONS[0] in os.environ.get("XLA_FLAGS", "")
+
+
 def tile_size() -> int:
     """Voxels that advance together: on the CPU, as many as keep a step in the first cache."""
     return 64 if jax.default_backend() == "cpu" else 1 << 16

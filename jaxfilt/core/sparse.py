@@ -39,7 +39,7 @@ class SparseRows(NamedTuple):
         slots = np.repeat(start, lengths) + np.arange(lengths.sum()) * _ROWS
         shape = (first_piece[-1], _TERMS, _ROWS)
         index, weights = np.zeros(shape, np.int32), np.zeros(shape, jnp.result_type(float))
-        index.flat[slots], weights.flat[slots] = matrix.indices, matrix.data
+        index.ravel()[slots], weights.ravel()[slots] = matrix.indices, matrix.data
         return cls(*map(jnp.asarray, (index, weights, first_piece, place)))
 
     def times(self, x: Float[Array, "n lanes"]) -> Float[Array, "m lanes"]:

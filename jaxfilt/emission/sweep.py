@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilt.core.backend import stored
+from jaxfilt.core.backend import loops_are_kernels, stored
 from jaxfilt.core.sparse import weighted_rows
 
 PHASES = 4  # samples of the profile in a pixel
@@ -123,6 +123,20 @@ class Layers(NamedTuple):
         return cls(jnp.asarray(lower), jnp.asarray(position - lower))
 
 
+def _added(profile: Array, starts: Array, rows: Float[Array, "rows window"], alone: bool) -> Array:
+    """A scatter splits the loops around it into many kernels, which a single view cannot repay."""
+    if not (alone and loops_are_kernels()):
+        at = starts[:, None]
+        return lax.scatter_add(profile, at, rows, _ADD_WINDOWS, mode="promise_in_bounds")
+
+    def add(profile: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        at, values = (row[0],), row[1]
+        values += lax.dynamic_slice(profile, at, values.shape, allow_negative_indices=False)
+        return lax.dynamic_update_slice(profile, values, at, allow_negative_indices=False), None
+
+    return lax.scan(add, profile, (starts, rows))[0]
+
+
 def project(
     views: Sweep, image: Float[Array, "rows columns lanes"], layers: Layers | None, depth: int
 ) -> Float[Array, "views bins depth lanes"]:
@@ -135,8 +149,7 @@ def project(
 
     def one(view: Sweep) -> Array:
         empty = jnp.zeros(depth * samples * lanes, image.dtype)
-        at = lanes * view.row_start[:, None]
-        profile = lax.scatter_add(empty, at, rows, _ADD_WINDOWS, mode="promise_in_bounds")
+        profile = _added(empty, lanes * view.row_start, rows, alone=len(starts) == 1)
         profile = profile.reshape(depth, samples, lanes).swapaxes(0, 1).reshape(samples, -1)
         return weighted_rows(profile, view.sample_of_bin, view.weight_of_bin)
 

@@ -60,20 +60,24 @@ class _EntropyFilter(NonnegativeFilter):
         fixed = eqx.combine(lax.stop_gradient(arrays), rest)
 
         def iterate(carry: Any) -> Any:
-            new = self._update(fixed, carry[1])
-            return carry[0] + 1, new, self.settled(new - carry[1], new)
+            count, old, done = carry
+            new = jnp.where(done, old, self._update(fixed, old))
+            return count + 1, new, self.settled(new - old, new)
 
-        count, mean, settled = lax.while_loop(
-            lambda carry: (carry[0] < self.max_iterations) & ~carry[2],
+        unsettled = jnp.zeros(forecast.shape[-1:] if self._apart else (), bool)
+        count, mean, done = lax.while_loop(
+            lambda carry: (carry[0] < self.max_iterations) & ~jnp.all(carry[2]),
             iterate,
-            (jnp.zeros((), jnp.int32), fixed.forecast, jnp.array(False)),
+            (jnp.zeros((), jnp.int32), fixed.forecast, unsettled),
         )
         # Entries that are lost in the rounding of the largest would overflow the derivatives.
         moving = mean > jnp.finfo(mean.dtype).eps * jnp.max(mean)
         held = eqx.tree_at(lambda x: x.forecast, cost, jnp.where(moving, forecast, 0))
         mean = implicit(lambda s: self._slope(held, s), mean, _over(moving * cost.curvature, mean))
         info = StepInfo(poisson_log_likelihood(counts, cost.mean(forecast), measured))
-        return NonnegativeState(mean, count, state.unconverged + ~settled, state.frames + 1), info
+        return NonnegativeState(
+            mean, count, state.unconverged + ~jnp.all(done), state.frames + 1
+        ), info
 
 
 class EmFilter(_EntropyFilter):

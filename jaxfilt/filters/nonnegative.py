@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -146,6 +146,8 @@ class NonnegativeFilter(Filter[NonnegativeModel, NonnegativeState]):
     max_iterations: int = eqx.field(default=1000, static=True)
     tolerance: float = eqx.field(default=1e-4, static=True)
 
+    _apart: ClassVar[bool] = False  # the state's last axis holds separate problems
+
     def __check_init__(self) -> None:
         if self.max_iterations < 1 or not self.tolerance >= 0:
             raise ValueError("max_iterations must be at least 1, and tolerance at least 0.")
@@ -160,8 +162,9 @@ class NonnegativeFilter(Filter[NonnegativeModel, NonnegativeState]):
             (state.unconverged > 0, Status.NOT_CONVERGED),
         )
 
-    def settled(self, change: Array, size: Array) -> Bool[Array, ""]:
-        return ~(jnp.sum(jnp.abs(change)) > self.tolerance * jnp.sum(jnp.abs(size)))
+    def settled(self, change: Array, size: Array) -> Bool[Array, "*apart"]:
+        axes = tuple(range(size.ndim - self._apart))
+        return ~(jnp.sum(jnp.abs(change), axes) > self.tolerance * jnp.sum(jnp.abs(size), axes))
 
 
 def poisson_log_likelihood(counts: Array, mean: Array, measured: Array) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ from jaxfilt.emission import Geometry, PetStudy, SpectGeometry, SpectStudy
 from jaxfilt.emission.arrays import positive_number
 from jaxfilt.errors import InputError
 from jaxfilt.io.archives import read_archive
-from jaxfilt.io.blame import reading
+from jaxfilt.io.blame import blame, reading
 from jaxfilt.io.images import Space, read_image, write_image
 from jaxfilt.io.interfile import Header, is_interfile
 from jaxfilt.io.sinograms import pet_arrays, spect_arrays
@@ -70,29 +70,31 @@ def _is_archive(path: Path) -> bool:
     return False
 
 
-def read_pet(path: Path) -> PetFile:
-    with reading(path):
+def read_pet(path: Path, mu: Path | None = None) -> PetFile:
+    with reading(path), blame(path, mu_per_cm=mu):
         if _is_archive(path):
             arrays = read_archive(path, _REQUIRED, (*_GEOMETRY, *_MAPS, *_PET_INPUTS, "slice_mm"))
         else:
             arrays = pet_arrays(Header(path))
+        arrays |= {"mu_per_cm": read_map(mu, _grid(arrays))} if mu else {}
         geometry = Geometry(**_only(arrays, _GEOMETRY))
         study = PetStudy(arrays["counts"], geometry, **_only(arrays, _MAPS))
         return PetFile(study, _grid(arrays), _only(arrays, _PET_INPUTS))
 
 
-def read_spect(path: Path) -> SpectFile:
-    with reading(path):
+def read_spect(path: Path, mu: Path | None = None) -> SpectFile:
+    with reading(path), blame(path, mu_per_cm=mu):
         if _is_archive(path):
             arrays = read_archive(path, _REQUIRED, (*_CAMERA, *_SPECT_MAPS, "slice_mm"))
         else:
             arrays = spect_arrays(Header(path))
+        arrays |= {"mu_per_cm": read_map(mu, _grid(arrays))} if mu else {}
         geometry = SpectGeometry(**_only(arrays, _CAMERA))
         study = SpectStudy(arrays["counts"], geometry, **_only(arrays, _SPECT_MAPS))
         return SpectFile(study, _grid(arrays))
 
 
-def read_labels(path: Path, source: SpectFile) -> np.ndarray:
+def read_map(path: Path, grid: Grid) -> np.ndarray:
     """As ([slices,] ny, nx). NIfTI has the axes of the results, and is turned to match them."""
     data, space = read_image(path)[:2]
     if space is None:
@@ -100,17 +102,14 @@ def read_labels(path: Path, source: SpectFile) -> np.ndarray:
     with reading(path):
         data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
         if data.size != np.prod(data.shape[:3]):
-            raise InputError(f"The labels have shape {data.shape}. Give one image for all frames.")
+            raise InputError(f"It has shape {data.shape}. Give one image for all frames.")
         data = data.reshape(data.shape[:3])
         turned = nibabel.apply_orientation(data, nibabel.io_orientation(space.affine))
         sides = nibabel.affines.voxel_sizes(space.affine)
-        if (
-            not np.allclose(sides, 1)
-            and np.isclose(sides, source.grid.pixel_mm, rtol=0.02).sum() < 2
-        ):
+        if not np.allclose(sides, 1) and np.isclose(sides, grid.pixel_mm, rtol=0.02).sum() < 2:
             raise InputError(
                 f"Its voxels are {sides.round(3)} mm, but the study's pixels are "
-                f"{source.grid.pixel_mm:.4g}. Draw the labels on a result, or resample them."
+                f"{grid.pixel_mm:.4g}. Resample it onto a result."
             )
         return turned.T if turned.shape[2] > 1 else turned[..., 0].T
 

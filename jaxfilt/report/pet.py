@@ -71,9 +71,10 @@ def pet_sections(result: Reconstruction, study: PetStudy) -> list[Section]:
     pictures += [Picture(name, of_slice(x)) for name, x in maps.items() if x is not None]
     given = {"given μ (1/cm)": study.mu_per_cm, "given anatomy": study.anatomy}
     pictures += [Picture(name, x[index]) for name, x in given.items() if x is not None]
+    columns = 3 if len(pictures) > 4 else None
     unknown = None if result.unknown_input is None else of_slice(result.unknown_input)
     return [
-        Section("Image", which + ORIENTATION, draw_pictures(pictures)),
+        Section("Image", which + ORIENTATION, draw_pictures(pictures, columns)),
         *overview(activity),
         fit_section(of_slice(study.counts), of_slice(result.expected), unknown, result.settings),
     ]

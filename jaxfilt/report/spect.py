@@ -22,7 +22,8 @@ def telling_frames(images: Float[np.ndarray, "frames ny nx"], count: int) -> np.
 
 def _spots(images: Float[np.ndarray, "frames ny nx"]) -> dict[str, np.ndarray]:
     """The curves of the pixels that peak highest, well apart."""
-    peaks, (rows, columns), curves = np.nan_to_num(images.max(0)), np.indices(images.shape[1:]), {}
+    peaks, (rows, columns) = np.nan_to_num(images.max(0)), np.indices(images.shape[1:])
+    curves: dict[str, np.ndarray] = {}
     while peaks.max() > 0 and len(curves) < _SPOTS:
         row, column = np.unravel_index(np.argmax(peaks), peaks.shape)
         curves[f"column {column}, row {row}"] = images[:, row, column]
@@ -41,7 +42,7 @@ def spect_sections(
         text = "The mean activity of each region."
         text += f" The first {_MOST_CURVES}; curves.csv has all." * (len(curves) > _MOST_CURVES)
     else:
-        named = {"mean of all pixels": x for x in curves.values()} | _spots(images)
+        named = {"mean of all pixels": curves["mean"]} | _spots(images)
         text = f"{which}The pixels that peak highest. Give regions for curves of your own."
     plots = [Lines(name, frames, {name: x}) for name, x in named.items()]
     shown = telling_frames(images, _FRAMES)

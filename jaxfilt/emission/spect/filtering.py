@@ -13,7 +13,9 @@ from jaxfilt.core.blocks import in_threads
 from jaxfilt.core.driver import scan_frames
 from jaxfilt.core.status import Status
 from jaxfilt.emission.slices import Sinogram, sharpened
+from jaxfilt.emission.spect.scan import SpectScan
 from jaxfilt.emission.spect.smoother import TUNING_ROUNDS
+from jaxfilt.emission.spect.stacks import IN_LANES, LANES, frame_matrices, see_sparse
 from jaxfilt.emission.spect.subjects import Subject
 from jaxfilt.errors import InputError
 from jaxfilt.filters import EmFilter, NonnegativeModel, ProjectedKalmanFilter, SmartFilter
@@ -53,16 +55,22 @@ def _sigmas(settings: dict[str, Any], change: Any) -> Float[Array, " frames"]:
 
 
 @eqx.filter_jit
-@eqx.filter_grad
-def _gradient(
-    settings: dict[str, Array], system: Any, change: Array, held: Any, *run: Any
-) -> Array:
-    states, _ = _run(*run, sigma=_sigmas(settings, change))  # type: ignore[misc]
-    error = (held.factor * system(states) + held.background - held.counts).reshape(
-        -1, held.counts.shape[-1]
-    )
-    error = jnp.where(error == error, error, 0)
-    return jnp.sum(error * sharpened(error))
+def _gradient(settings: dict[str, Array], system: Any, change: Array, held: Any, *run: Any) -> Any:
+    def loss(settings: dict[str, Array]) -> Array:
+        states, _ = _run(*run, sigma=_sigmas(settings, change))  # type: ignore[misc]
+        error = held.factor * system(states) + held.background - held.counts
+        error = jnp.where(error == error, error, 0).reshape(-1, error.shape[-1])
+        return jnp.sum(error * sharpened(error))
+
+    value, slopes = jax.value_and_grad(loss)(settings)
+    # With few counts and a large σ, single pixels win all and the run is chaotic: σ must fall.
+    return jax.tree.map(lambda x: jnp.where(jnp.abs(x) < 10 * value, x, value / 10), slopes)
+
+
+def _placed(states: Any, free: np.ndarray) -> Float[np.ndarray, "frames *state"]:
+    placed = np.zeros((len(states), *free.shape), states.dtype)
+    placed[:, free] = states
+    return placed
 
 
 class Filtering:
@@ -70,6 +78,7 @@ class Filtering:
         self, method: str, iterations: int | None, paper: bool, start: np.ndarray | None
     ) -> None:
         self.method, self.paper, self.images = method, paper, start
+        self._matrices: Any = None
         self.filter = FILTERS[method](*((iterations, 0.0) if iterations else (1000, _TOLERANCE)))
 
     def start(self, subject: Subject) -> Array:
@@ -120,21 +129,42 @@ class Filtering:
             steps.append(np.diff(states, axis=0, prepend=self.start(x)[None])[:, x.free])
         return np.sqrt(np.mean(np.hstack(steps) ** 2, 1) + 1e-12).tolist()
 
-    def run(self, subject: Subject, settings: dict[str, Any]) -> tuple[np.ndarray, Status]:
+    def share(self, scan: SpectScan) -> int:
+        """Prepare for slices that can run together, and say how many at a time."""
+        if self.method != "kalman" and scan.shares_projector and len(scan.active) >= LANES // 2:
+            self._free = np.max([scan.support(k) for k in scan.active], 0)
+            self._matrices = frame_matrices(scan.projector(0), self._free)
+        return 1 if self._matrices is None else LANES
+
+    def _alone(self, subject: Subject, sigma: Array) -> tuple[np.ndarray, Any]:
         (see, tables), start, free = subject.by_frame(), self.start(subject), subject.free
-        sigma = jnp.asarray(np.broadcast_to(settings["sigma"], subject.scan.frames), float)
         if self.method != "kalman":
-            found, status = _run(self.filter, see, tables, subject.data, start, sigma)
-            states = np.asarray(found)
+            states, status = _run(self.filter, see, tables, subject.data, start, sigma)
+            return np.asarray(states), status
+        if free.sum() > _LARGEST_KALMAN:
+            raise InputError(
+                f"kalman is dense, and takes up to {_LARGEST_KALMAN:,} pixels, but this slice "
+                f"has {free.sum():,}. Give a support or regions, or use another method."
+            )
+        see = eqx.Partial(_scattered, see, np.nonzero(free), free.shape)
+        states, status = _run(self.filter, see, tables, subject.data, start[free], sigma)
+        return _placed(states, free), status
+
+    def run(
+        self, subjects: Sequence[Subject], settings: dict[str, Any]
+    ) -> list[tuple[np.ndarray, Status]]:
+        sigma = jnp.asarray(np.broadcast_to(settings["sigma"], subjects[0].scan.frames), float)
+        if self._matrices is None:
+            runs = [self._alone(x, sigma) for x in subjects]
         else:
-            if free.sum() > _LARGEST_KALMAN:
-                raise InputError(
-                    f"kalman is dense, and takes up to {_LARGEST_KALMAN:,} pixels, but this slice "
-                    f"has {free.sum():,}. Give a support or regions, or use another method."
-                )
-            see = eqx.Partial(_scattered, see, np.nonzero(free), free.shape)
-            found, status = _run(self.filter, see, tables, subject.data, start[free], sigma)
-            states = np.zeros(subject.system.input_shape, found.dtype)
-            states[:, free] = found
-        stopped_on_purpose = status == Status.NOT_CONVERGED and not self.filter.tolerance
-        return states, Status.OK if stopped_on_purpose else Status(int(status))
+            each = [(x.data, np.asarray(self.start(x))[self._free]) for x in subjects]
+            data, starts = jax.tree.map(lambda *x: np.stack(x, -1), *(each * LANES)[:LANES])
+            filter = IN_LANES[self.method](self.filter.max_iterations, self.filter.tolerance)
+            states, status = jax.device_get(
+                _run(filter, see_sparse, self._matrices, data, starts, sigma)
+            )
+            # A slice that failed is known by its own values.
+            status = Status.OK if status == Status.NUMERICAL_FAILURE else status
+            runs = [(_placed(states[..., k], self._free), status) for k in range(len(each))]
+        harmless = Status.OK if self.filter.tolerance else Status.NOT_CONVERGED
+        return [(x, Status.OK if status == harmless else Status(int(status))) for x, status in runs]

@@ -2,13 +2,13 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxfilt.core.blocks import in_threads
+from jaxfilt.core.blocks import in_threads, spans
 from jaxfilt.core.status import Status
 from jaxfilt.emission import arrays
 from jaxfilt.emission.outcome import misfits, warn_of_misfit, warn_of_status
@@ -80,8 +80,8 @@ def _curves(activity: np.ndarray, labels: np.ndarray) -> dict[int, np.ndarray]:
 
 def _assemble(
     scan: SpectScan,
-    groups: Sequence[list[int]],
-    solve: Callable[[list[int]], Any],
+    batches: Sequence[Any],
+    solve: Callable[[Any], Iterable[tuple[Subject, tuple[np.ndarray, Status]]]],
     settings: dict[str, Any],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     study, (unit, shift) = scan.study, scan.noise
@@ -90,8 +90,8 @@ def _assemble(
     expected += 0 if study.background is None else study.background.astype(scan.dtype)
     status = np.full(scan.slices, int(Status.NO_SIGNAL))
 
-    def store(group: list[int]) -> tuple[float, int]:
-        subject, states, code = solve(group)
+    def store(subject: Subject, run: tuple[np.ndarray, Status]) -> tuple[float, int]:
+        group, (states, code) = subject.slices, run
         if code == Status.NUMERICAL_FAILURE or not np.isfinite(states).all():
             states, code = np.nan * states, Status.NUMERICAL_FAILURE
         mean = subject.data.factor * np.asarray(subject.system(states)) + subject.data.background
@@ -102,7 +102,8 @@ def _assemble(
         terms = misfits(subject.data.counts, mean)
         return terms.sum(dtype=float), terms.size
 
-    misfit, bins = np.sum([(0, 0), *in_threads(store, groups)], 0)
+    sums = in_threads(lambda batch: list(itertools.starmap(store, solve(batch))), batches)
+    misfit, bins = np.sum([(0, 0), *itertools.chain(*sums)], 0)
     settings |= {"count_unit": unit, "variance_floor": shift * unit**2}
     settings["chi_square"] = float(misfit / max(bins, 1))
     warn_of_status(status)
@@ -188,13 +189,14 @@ def reconstruct_spect(
         solver = Smoother(list(map(subject, probes)))
         settings |= solver.tune(tick)
 
-    def solve(group: list[int]) -> tuple[Subject, np.ndarray, Status]:
-        each = subject(group)
-        states, status = solver.run(each, settings)
-        tick(_SLICE_WORK)
-        return each, states, status
+    def solve(batch: slice) -> Iterable[tuple[Subject, tuple[np.ndarray, Status]]]:
+        subjects = list(map(subject, groups[batch]))
+        runs = solver.run(subjects, settings)
+        tick(_SLICE_WORK * len(subjects))
+        return zip(subjects, runs, strict=True)
 
-    activity, expected, status = _assemble(scan, groups, solve, settings)
+    together = solver.share(scan) if method != "smoother" and labels is None else 1
+    activity, expected, status = _assemble(scan, spans(len(groups), together), solve, settings)
     curves = _curves(activity, scan.whole_support * (1 if labels is None else labels))
     activity, expected, status = (
         x.reshape(study._stack + x.shape[1:]) for x in (activity, expected, status)

@@ -48,8 +48,8 @@ class SpectScan(Slices):
         faulty = np.zeros((1,) * study.counts.ndim, bool)
         super().__init__(study, faulty, float(gain), self.geometry.image_shape)
         self._bare, mu = SpectProjector(self.geometry), study.mu_per_cm
-        shared = mu is None or len(mu) == 1 or not mu.strides[0]
-        self._shared = self._projector(0) if shared else None
+        self.shares_projector = mu is None or all(np.array_equal(x, mu[0]) for x in mu)
+        self._shared = self._projector(0) if self.shares_projector else None
 
     def _by_view(self, counts: np.ndarray) -> Float[np.ndarray, "sinograms frames bins"]:
         return counts.swapaxes(1, 2).reshape(-1, self.frames, counts.shape[-1])

@@ -135,7 +135,12 @@ class Smoother:
         strengths = {name: float(x) for name, x in self.kind.prior.strengths(settings).items()}
         return {"knots": self.knots, "strengths": strengths}
 
-    def run(self, subject: Subject, settings: dict[str, Any]) -> tuple[np.ndarray, Status]:
+    def run(
+        self, subjects: Sequence[Subject], settings: dict[str, Any]
+    ) -> list[tuple[np.ndarray, Status]]:
+        return [self._smooth(x, settings) for x in subjects]
+
+    def _smooth(self, subject: Subject, settings: dict[str, Any]) -> tuple[np.ndarray, Status]:
         model = self.kind(subject, self.knots)
         problem, start = model.problem(subject.data)
         prior = with_settings(problem.prior, model.prior.settings_for(settings["strengths"]))
