@@ -61,14 +61,14 @@ def joint_ekf(lines, counts, background, z, P, Q, passes):
     return z, P
 
 
-def spect_matrices(geometry, mu_per_cm, fine=3):
-    """A sparse H for each frame. Every pixel is points, each traced to the head and blurred."""
+def spect_matrices(geometry, mu_per_cm, inside, fine=3):
+    """A sparse H for each frame, from the pixels `inside`, each traced to the head and blurred."""
     from scipy.ndimage import map_coordinates
 
     shape, side, bins = geometry.image_shape, geometry.pixel_mm, geometry.bins_mm
     centre = (np.array(shape)[:, None] - 1) / 2
-    y, x = np.indices(shape).reshape(2, -1) - centre
-    steps = np.arange(0.25, 1.5 * max(shape), 0.5)[:, None]
+    y, x = np.array(np.nonzero(inside)) - centre
+    steps = np.arange(0.25, np.hypot(*shape), 0.5)[:, None]
     offsets = (np.indices((fine, fine)).reshape(2, -1).T + 0.5) / fine - 0.5
 
     def view(angle):

@@ -30,9 +30,8 @@ GAIN = 3 * 6.25  # counts a frame for a unit of activity, without attenuation
 
 def matrices(phantom: SpectPhantom) -> list[Any]:
     """Only the columns of the support, and in the package's unit of the state."""
-    inside = phantom.labels.ravel() > 0
-    traced = spect_matrices(phantom.geometry, phantom.mu_per_cm)
-    return [(H[:, inside] / GAIN).astype(np.float32) for H in traced]
+    traced = spect_matrices(phantom.geometry, phantom.mu_per_cm, phantom.labels > 0)
+    return [(H / GAIN).astype(np.float32) for H in traced]
 
 
 def proximal(x: np.ndarray, P: np.ndarray) -> np.ndarray:

@@ -53,6 +53,11 @@ def check_options(given: dict[str, Any], allowed: Collection[str], method: str) 
             positive_number(value, name)
 
 
+def warn_of_radians(angles_deg: np.ndarray) -> None:
+    if 0 < np.ptp(angles_deg) < 13 and angles_deg.size > 8:
+        warn(f"angles_deg spans only {np.ptp(angles_deg):.3g}°. Is it in radians?")
+
+
 def counts_array(value: Any) -> np.ndarray:
     counts = real_array(value, "counts")
     if np.isinf(counts).any():

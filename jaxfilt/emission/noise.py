@@ -27,14 +27,25 @@ def _lattice(values: np.ndarray) -> float | None:
     return float(step) if np.abs(levels / step - np.rint(levels / step)).max() < 0.05 else None
 
 
-def _variance_by_mean(data: Float[np.ndarray, "slices *bins"]) -> tuple[np.ndarray, np.ndarray]:
-    """From second differences across views and bins, which leave little but noise."""
-    from scipy.ndimage import uniform_filter
+def _variance_by_mean(
+    data: Float[np.ndarray, "slices *bins"], gain: Float[np.ndarray, "slices *bins"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """From second differences across views and bins, which leave little but noise.
+
+    They are taken of data / gain, so that a known pattern of gains does not pass for noise.
+    """
+    from scipy.ndimage import convolve1d, uniform_filter
 
     axes = [axis for axis in range(1, min(data.ndim, 3)) if data.shape[axis] > 2]
-    mean, rough = uniform_filter(np.nan_to_num(data), _WINDOW, axes=axes), data
+    rough, spread = data / gain, 1 / gain
+    mean = uniform_filter(np.nan_to_num(rough), _WINDOW, axes=axes)
     for axis in axes:
-        rough, mean = np.diff(rough, 2, axis) / np.sqrt(6), np.delete(mean, [0, -1], axis)
+        rough, spread = (
+            np.diff(rough, 2, axis) / np.sqrt(6),
+            convolve1d(spread, [1, 4, 1], axis) / 6,
+        )
+        mean, spread = (np.delete(x, [0, -1], axis) for x in (mean, spread))
+    mean, rough = mean / spread, rough / spread
     used = np.isfinite(rough) & (np.abs(mean) > 1e-9 * np.abs(mean).max())
     order = np.argsort(mean[used])
     groups = np.array_split(order, max(min(_GROUPS, len(order) // 50), 1))
@@ -53,12 +64,20 @@ class CountNoise(NamedTuple):
     shift: float  # what subtracting randoms added to the variance
 
     @classmethod
-    def of(cls, data: Float[np.ndarray, "slices *bins"]) -> "CountNoise":
+    def of(
+        cls, data: Float[np.ndarray, "slices *bins"], gain: Float[np.ndarray, "slices *bins"]
+    ) -> "CountNoise":
         values = data[np.isfinite(data)]
         lattice, peak = _lattice(values), np.abs(values).max(initial=0)
         if not peak:
             return cls(1.0, 0.0)
-        mean, variance = _variance_by_mean(data / peak)
+        # A background, or data that were normalised, may not have the sensitivity's pattern.
+        gains = [
+            np.ones(data.shape),
+            *[np.where(gain > 0, gain / gain.max(), 1)] * bool(np.ptp(gain)),
+        ]
+        tries = [_variance_by_mean(data / peak, x) for x in gains]
+        mean, variance = min(tries, key=lambda x: x[1].sum())
         mean, floor = np.maximum(mean, 0), 0.0
         # Subtracting randoms leaves negative values, or noisy tails on top of the scatter.
         noisy_tails = lattice and values.min() > 0 and variance[0] > 2 * mean[0] * lattice / peak

@@ -116,7 +116,8 @@ def assemble(
     settings |= {"unknown_inputs": ", ".join(scan.inputs.names) or "none"}
     settings |= {"count_unit": unit, "variance_floor": shift * unit**2, "chi_square": chi_square}
     warn_of_status(status)
-    warn_of_misfit(chi_square, expected, unit)
+    if settings["method"] != "fbp":  # which does not try to fit the counts
+        warn_of_misfit(chi_square, expected, unit)
     _warn_of_background(scan)
 
     def shaped(array: Any) -> Any:

@@ -76,8 +76,13 @@ class Slices:
         totals = [np.nansum(self._measured(k)) for k in range(self.slices)]
         self.active = [k for k, total in enumerate(totals) if total > 0 and self.support(k).any()]
         self.probes = _probes({k: totals[k] for k in self.active})
-        probed = [self._measured(k) for k in self.probes]
-        self.noise = CountNoise.of(self._by_view(np.stack(probed))) if probed else CountNoise(1, 0)
+        self.noise = CountNoise(1, 0)
+        if self.probes:
+            probed = np.stack([self._measured(k) for k in self.probes])
+            gains = np.broadcast_to(
+                np.stack([study._sensitivity(k) for k in self.probes]), probed.shape
+            )
+            self.noise = CountNoise.of(self._by_view(probed), self._by_view(gains))
         self._factor_unit = gain * (
             1 if study.sensitivity is None else float(study.sensitivity.max())
         )

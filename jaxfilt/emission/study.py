@@ -93,6 +93,7 @@ class PetStudy(Study):
         self.system = system
         if isinstance(system, Geometry):
             image, shape = system.image_shape, system.sinogram_shape
+            arrays.warn_of_radians(system.angles_deg)
         elif isinstance(system, LinearOperator) and len(system.input_shape) == 2:
             image, shape = system.input_shape, system.output_shape  # type: ignore[assignment]
             if mu_per_cm is not None:

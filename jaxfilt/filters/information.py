@@ -88,7 +88,7 @@ def _estimate(
     keys = jax.random.split(key, _PROBES + samples)
     diagonal = lax.stop_gradient(jnp.mean(jax.vmap(posterior.pull)(keys[:_PROBES]) ** 2, 0))
     # Few probes scatter, and an entry that is far too small would slow the whole solve.
-    diagonal = jnp.maximum(diagonal, jnp.mean(diagonal))
+    diagonal = jnp.maximum(diagonal, jnp.median(diagonal) / 100)
 
     def solve(right: Array, tolerance: float) -> tuple[Array, Array]:
         def solver(times: Any, b: Array) -> tuple[Array, Array]:
@@ -100,23 +100,26 @@ def _estimate(
     change, left = solve(posterior.summed(Weight.__call__, values - system(start)), tolerance)
     mean, last = start + change, posterior.weight(precision[-1], covariances[-1])
     variance = input_covariance = None
+    unfinished, loose = left > tolerance, max(tolerance, _SAMPLE_TOLERANCE)
     if samples:
-        errors, _ = lax.map(
-            lambda key: solve(posterior.pull(key), max(tolerance, _SAMPLE_TOLERANCE)),
+        errors, lefts = lax.map(
+            lambda key: solve(posterior.pull(key), loose),
             keys[_PROBES:],
             batch_size=math.gcd(samples, _TOGETHER),
         )
-        variance = jnp.mean(errors**2, 0)
+        variance, unfinished = jnp.mean(errors**2, 0), unfinished | jnp.any(lefts > loose)
         shifts = jax.vmap(last.unknown_input)(system(errors))
         input_covariance = last.input_covariance + matmul(shifts.T, shifts) / samples
     status = first_failure(
         (~jnp.any(precision > 0), Status.TOO_FEW_FRAMES),
         (jnp.any(jnp.isinf(values)), Status.INFINITE_DATA),
-        (grams.size > 0 and ~full_rank(grams[-1]), Status.NUMERICAL_FAILURE),
+        (grams.size > 0 and ~full_rank(grams.sum(0)), Status.NUMERICAL_FAILURE),
         (~jnp.all(jnp.isfinite(mean)) | jnp.isnan(left), Status.NUMERICAL_FAILURE),
-        (left > tolerance, Status.NOT_CONVERGED),
+        (unfinished, Status.NOT_CONVERGED),
     )
     unknown_input = last.unknown_input(values[-1] - system(mean))
+    if grams.size:  # the last frame may lack the entries that would fix its input
+        unknown_input = jnp.where(full_rank(grams[-1]), unknown_input, jnp.nan)
     return StaticEstimate(mean, variance, unknown_input, input_covariance, status)
 
 
@@ -189,7 +192,7 @@ def run_information(
     noise = _positive(noise_variance, values.shape, "noise_variance", measured)
     precision = (1 / jnp.where(measured, noise, jnp.inf)).reshape(-1, *shape)
     grams = _grams(input_matrix, precision)
-    check_rank(grams[-1], "input_matrix")
+    check_rank(grams.sum(0), "input_matrix")
     return _estimate(
         (system, prior_root, input_matrix),
         values.reshape(precision.shape),

@@ -7,6 +7,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from jaxfilt.errors import InputError, warn
+from jaxfilt.io.text import encoding_of
 
 _LONGEST_HEADER = 1 << 20
 _KINDS = {"float": "f", "short float": "f", "long float": "f"}
@@ -21,11 +22,9 @@ def _key(text: str) -> str:
 def _text(path: Path) -> str:
     with path.open("rb") as file:
         raw = file.read(_LONGEST_HEADER)
-    raw = re.split(rb"(?i)end of interfile", raw)[0]  # the data may follow
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+    encoding = encoding_of(raw[:256])  # the data may follow the header
+    text = raw.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "replace")
+    return re.split("(?i)end of interfile", text)[0]
 
 
 def is_interfile(path: Path) -> bool:

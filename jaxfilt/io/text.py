@@ -14,7 +14,7 @@ _MARKS = (
 )
 
 
-def _encoding(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -28,7 +28,7 @@ def read_text(path: Path) -> str:
     raw = path.read_bytes()
     guessed = False
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         text, guessed = raw.decode("cp1252", "replace"), True
     if "\0" in text:

@@ -1,6 +1,10 @@
+import re
+
 import pytest
 
 from jaxfilt.cli import run
+
+PROGRESS = r"(?m)^\w+: [\d,]+ of [\d,]+\n"  # shown only if the machine is slow
 
 
 @pytest.fixture
@@ -11,6 +15,6 @@ def jaxfilt(tmp_path, monkeypatch, capsys):
     def command(*arguments):
         with pytest.raises(SystemExit) as stopped:
             run(list(map(str, arguments)))
-        return stopped.value.code, capsys.readouterr().err
+        return stopped.value.code, re.sub(PROGRESS, "", capsys.readouterr().err)
 
     return command

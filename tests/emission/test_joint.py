@@ -137,6 +137,16 @@ def test_with_nothing_but_counts(thorax):
     )
 
 
+@pytest.mark.parametrize("share", [1, 5e-4])
+def test_a_hot_organ_does_not_hide_the_body(thorax, share):
+    activity = thorax.activity.copy()
+    activity[15:17, 15:17] = 100 * np.median(activity[activity > 0])
+    counts = np.random.default_rng(0).poisson(share * thorax.study("mu_per_cm").expected(activity))
+    scan = Scan(thorax._replace(counts=counts).study(background=0), [])
+    found, body = JointSlice(Modeller(scan), 0).body.inside, thorax.maps["rough"] > 0
+    assert np.sum(found != body) < 0.3 * body.sum()
+
+
 def test_units_do_not_matter(thorax, default):
     maps = {"background": 1e-6 * thorax.maps["background"], "mu_per_cm": thorax.maps["rough"]}
     result = reconstruct_joint(PetStudy(1e-6 * thorax.counts, thorax.geometry, **maps), samples=0)

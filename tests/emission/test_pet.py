@@ -101,6 +101,25 @@ def test_subtracted_randoms_may_leave_negative_counts(brain):
     assert relative_error(result.activity, brain.activity) < 0.22
 
 
+@pytest.mark.parametrize("unit", [1, 0.37])
+def test_a_pattern_of_sensitivity_is_not_taken_for_noise(brain, unit):
+    random = np.random.default_rng(0)
+    sensitivity = np.where(np.indices((96, 64)).sum(0) % 8, 1, 0.3)
+    mean = 50 * np.asarray(
+        brain.study("mu_per_cm", sensitivity=sensitivity).expected(brain.activity)
+    )
+    counts = unit * (random.poisson(mean) + (unit != 1) * random.random(mean.shape))
+    study = brain._replace(counts=counts).study("mu_per_cm", sensitivity=sensitivity, background=0)
+    found = reconstruct_pet(study, "fbp", fwhm_mm=0).settings["count_unit"]
+    assert found == pytest.approx(unit, rel=0.5)
+
+
+def test_angles_in_radians_are_pointed_out(brain):
+    geometry = brain.geometry.replace(angles_deg=np.radians(brain.geometry.angles_deg))
+    with pytest.warns(DataWarning, match="radians"):
+        PetStudy(brain.counts, geometry)
+
+
 def test_mostly_empty_bins():
     faint = pet_phantom("thorax", counts=3000, randoms=0)
     result = reconstruct_pet(faint.study("mu_per_cm", "background"))

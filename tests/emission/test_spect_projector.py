@@ -31,7 +31,9 @@ def test_a_source_is_dimmed_and_blurred_on_the_correct_side():
 
 def test_it_matches_tracing_every_pixel_to_the_head():
     images = np.random.default_rng(0).random((4, 41, 48)) ** 4
-    traced = [H @ x.ravel() for H, x in zip(spect_matrices(CAMERA, MU), images, strict=True)]
+    traced = [
+        H @ x.ravel() for H, x in zip(spect_matrices(CAMERA, MU, MU >= 0), images, strict=True)
+    ]
     assert relative_error(SpectProjector(CAMERA, MU)(images).reshape(4, -1), traced) < 0.02
 
 

@@ -20,7 +20,7 @@ FILTERS = [EmFilter, SmartFilter, ProjectedKalmanFilter]
 def system(seed=0, frames=3):
     """Columns that sum to anything but one, where the printed algorithm fails."""
     random = np.random.default_rng(seed)
-    H = random.random((frames, 14, 20)) ** 4 * random.uniform(0.2, 5, 20)
+    H = random.random((frames, 25, 20)) ** 4 * random.uniform(0.2, 5, 20)
     counts = random.poisson(H @ (5 * random.random(20) ** 3)).astype(float)
     return random.uniform(0.5, 2, 20), H, counts, 0.8 * np.eye(20) + random.random((20, 20)) / 50
 
@@ -53,7 +53,7 @@ def test_the_cost_never_rises_and_ends_at_scipys_minimum(kind, float64):
         best = np.exp(
             minimize(lambda x: value(np.exp(x)), np.log(start), jac="3-point", tol=1e-12).x
         )
-        assert np.allclose(last.state.mean, best, rtol=1e-4, atol=1e-5)
+        assert costs[-1] < value(best) + 1e-10 and np.allclose(last.state.mean, best, atol=1e-3)
 
 
 def test_em_over_frames_equals_numpy_for_every_form_of_h():

@@ -22,7 +22,7 @@ class System(NamedTuple):
     y: np.ndarray
 
     @classmethod
-    def drawn(cls, n=3, m=6, seed=0):
+    def drawn(cls, n=2, m=4, seed=0):
         random = np.random.default_rng(seed)
         normal, positive = random.standard_normal, lambda size: random.uniform(0.5, 2, size)
         return cls(
@@ -49,7 +49,7 @@ class System(NamedTuple):
         return run_information(self.G, self.y, self.r, **prior, **options)
 
 
-@pytest.mark.parametrize("size", [(3, 6), (30, 45)])
+@pytest.mark.parametrize("size", [(2, 4), (30, 45)])
 def test_both_forms_equal_the_printed_recursion(size, float64):
     system = System.drawn(*size)
     x, P, u, U = system.printed()
@@ -97,7 +97,7 @@ def test_no_input_moves_the_state_and_units_do_not_matter(seed):
 
 def test_monte_carlo_errors_have_the_stated_covariances():
     system, random, runs = System.drawn(), np.random.default_rng(1), 20_000
-    x = random.normal(system.x0, np.sqrt(system.p0), (runs, 3))
+    x = random.normal(system.x0, np.sqrt(system.p0), (runs, 2))
     u = 5 + 3 * random.standard_exponential((runs, 2, 2))
     y = random.normal((x @ system.G.T)[:, None] + u @ system.Q.T, np.sqrt(system.r))
     state = run_batch(UnknownInputFilter(system.Q), system.model(), y).state
@@ -147,3 +147,18 @@ def test_dependent_columns_are_refused(form, mix):
 
 def test_an_unfinished_solve_says_so():
     assert System.drawn().information(max_steps=1).status == Status.NOT_CONVERGED
+
+
+def test_a_pinned_entry_does_not_shrink_the_other_variances():
+    system = System.drawn(30, 45)
+    system.p0[0] = 1e-10
+    found = system.information(samples=512)
+    assert np.allclose(found.variance, np.diag(system.printed()[1]), rtol=0.3, atol=0)
+
+
+def test_a_last_frame_without_entries_has_no_input():
+    system = System.drawn()
+    system.y[1] = np.nan
+    found = system.information()
+    assert found.status == 0 and np.isnan(found.unknown_input).all()
+    assert np.allclose(found.mean, system._replace(y=system.y[:1]).printed()[0], atol=1e-5)

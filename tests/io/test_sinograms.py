@@ -43,7 +43,9 @@ def header(tmp_path):
     return tmp_path / "p.hs"
 
 
-@pytest.mark.parametrize(("newline", "encoding"), [("\n", "utf-8"), ("\r\n", "utf-8-sig")])
+@pytest.mark.parametrize(
+    ("newline", "encoding"), [("\n", "utf-8"), ("\r\n", "utf-8-sig"), ("\r", "utf-16")]
+)
 def test_interfile_geometry(header, newline, encoding):
     header.write_text(HEADER, encoding, newline=newline)
     study, grid, _ = read_pet(header)

@@ -16,6 +16,7 @@ WATER_PER_CM = 0.096  # at 511 keV
 _ITERATIONS = 30
 _SKIN_SHARE = 0.4  # of the activity under the skin, at which the outline is drawn
 _FAINTEST_LINE = 0.1  # of a typical line through the body
+_ENOUGH = 30  # counts
 _DISSENT = 0.05  # the share of views that may see nothing at a pixel of the body
 _SMALLEST_PART = 0.02  # of the body's area; an arm is larger, and a speck of noise smaller
 _MARGIN_MM = 8.0  # how far the body may reach beyond its outline
@@ -43,7 +44,8 @@ def _solid(mask: Bool[np.ndarray, "ny nx"]) -> Bool[np.ndarray, "ny nx"]:
 
 def _within_the_skin(image: Float[np.ndarray, "ny nx"], depth: int) -> Bool[np.ndarray, "ny nx"]:
     """The threshold falls or rises until it fits the activity just inside its own outline."""
-    threshold, body = image[image > image.mean()].mean() / 8, image > np.inf
+    # A quantile and not a mean, which a hot organ would lift above the whole body.
+    threshold, body = np.quantile(image[image > 0], 0.7) / 5, image > np.inf
     for _ in range(12):
         found = _solid(image > threshold)
         skin = grown(found, -1) & ~grown(found, -1 - depth)
@@ -59,19 +61,19 @@ def _hull(scan: Scan, data: Sinogram) -> Bool[np.ndarray, "ny nx"]:
 
     assert scan.geometry is not None
     measured = np.isfinite(data.counts)
-    sums = (
-        np.where(measured, x, 0) for x in (data.counts - data.background, data.counts, data.factor)
-    )
-    window = (
-        max(len(measured) // 40, 1),
-        max(round(_MARGIN_MM / np.median(bin_spacing(scan.geometry))), 1),
-    )
-    trues, variance, factor = (uniform_filter(by_line(x).astype(float), window) for x in sums)
+    parts = data.counts - data.background, data.background, data.factor
+    sums = [by_line(np.where(measured, x, 0)) for x in parts]
+    # Lines are pooled until a typical one has enough counts to be told from an empty one.
+    pooled = _ENOUGH / max(np.median(sums[0][sums[0] > 0]) if sums[0].max() > 0 else 1, 1)
+    across = max(round(_MARGIN_MM / np.median(bin_spacing(scan.geometry))), round(pooled**0.5), 1)
+    window = max(len(measured) // 40, round(pooled / across), 1), across
+    trues, variance, factor = (uniform_filter(x, window) for x in sums)
     lines = trues / np.where(factor > 1e-6 * factor.max(), factor, np.inf)
     if not lines.max() > 0:
         return np.zeros(scan.system.input_shape, bool)
-    noise = np.sqrt(np.maximum(variance, 0) / np.prod(window))
-    hit = (trues > 3 * noise) & (lines > _FAINTEST_LINE * np.median(lines[lines >= lines.mean()]))
+    noise = np.sqrt(np.maximum(variance * np.prod(window), 0.25)) / np.prod(window)
+    hit = trues > 3 * noise
+    hit &= lines > _FAINTEST_LINE * np.median(lines[hit] if hit.any() else lines)
     empty = ~between_outermost(hit) & by_line(measured).astype(bool)
     back = scan.study._lines.T
     return np.asarray(back(empty) < _DISSENT * back(np.ones(empty.shape)))

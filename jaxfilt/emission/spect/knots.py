@@ -45,7 +45,8 @@ def change_by_frame(
 
 
 def knot_count(change: Float[np.ndarray, " frames-1"]) -> int:
-    return min(round(_FEWEST + _FOR_EACH_CHANGE * change.sum()), _MOST, len(change) + 1)
+    count, frames = min(round(_FEWEST + _FOR_EACH_CHANGE * change.sum()), _MOST), len(change) + 1
+    return count if count < 0.7 * frames else frames  # saving a few would only blur a step
 
 
 def hats(change: Float[np.ndarray, " frames-1"], count: int) -> Float[np.ndarray, "knots frames"]:

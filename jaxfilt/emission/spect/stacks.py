@@ -73,4 +73,4 @@ class _SmartInLanes(SmartFilter):
     _apart = True
 
 
-IN_LANES = {"em": _EmInLanes, "smart": _SmartInLanes}
+IN_LANES: dict[str, type[EmFilter | SmartFilter]] = {"em": _EmInLanes, "smart": _SmartInLanes}

@@ -2,6 +2,7 @@
 
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxfilt.emission.arrays import warn_of_radians
 from jaxfilt.emission.spect.geometry import SpectGeometry
 from jaxfilt.emission.study import Study
 from jaxfilt.errors import InputError
@@ -35,5 +36,6 @@ class SpectStudy(Study):
         if not isinstance(geometry, SpectGeometry):
             raise InputError("The geometry must be a SpectGeometry.", "geometry")
         self.geometry = geometry
+        warn_of_radians(geometry.angles_deg)
         layout = geometry.image_shape, geometry.counts_shape, "(frames, heads, bins)"
         super().__init__(counts, *layout, sensitivity, background, mu_per_cm, support)
