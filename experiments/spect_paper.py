@@ -21,7 +21,8 @@ from jaxfilt.phantoms.spect import SpectPhantom, annulus, bolus
 
 def timed(phantom: SpectPhantom, **options: Any) -> tuple[np.ndarray, float]:
     """The time includes tuning, and leaves out compiling."""
-    reconstruct_spect(phantom.study(), **options)
+    if "paper" not in options:  # otherwise the tuned run before it has compiled the filter
+        reconstruct_spect(phantom.study(), **options)
     start = time.perf_counter()
     return reconstruct_spect(phantom.study(), **options).activity, time.perf_counter() - start
 

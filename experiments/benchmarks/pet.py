@@ -40,25 +40,15 @@ def umv(phantom: PetPhantom) -> None:
     G = np.asarray(operator(np.eye(truth.size).reshape(-1, *truth.shape))).reshape(truth.size, -1).T
     noise, prior = 5.0 * np.maximum(y, 1), truth.var()
     print_row("UMV at 64 × 64", "Time", "Lead", "Compile", "Error", "Departure", header=True)
-    peers = {}
-    for dtype in (np.float64, np.float32):
-        x, P = (
-            np.full(truth.size, truth.mean(), dtype),
-            prior.astype(dtype) * np.eye(truth.size, dtype=dtype),
-        )
-        arrays = [np.ascontiguousarray(a, dtype) for a in (y, G, columns, np.diag(noise))]
-        start = time.perf_counter()
-        for _ in range(2):
-            x, P, *_ = umv_step(x, P, *arrays)
-        peers[dtype] = time.perf_counter() - start, x.reshape(truth.shape)
-        print_row(
-            f"NumPy, {dtype.__name__}",
-            f"{peers[dtype][0]:.1f} s",
-            "",
-            "",
-            f"{relative_error(x, truth.ravel()):.3f}",
-            "",
-        )
+    x, P = np.full(truth.size, truth.mean()), prior * np.eye(truth.size)
+    x, P, *arrays = (
+        np.ascontiguousarray(a, np.float32) for a in (x, P, y, G, columns, np.diag(noise))
+    )
+    start = time.perf_counter()
+    for _ in range(2):
+        x, P, *_ = umv_step(x, P, *arrays)
+    peer, x = time.perf_counter() - start, x.reshape(truth.shape)
+    print_row("NumPy, as printed", f"{peer:.1f} s", "", "", f"{relative_error(x, truth):.3f}", "")
 
     def information(samples: int) -> np.ndarray:
         frames, variance = np.stack([phantom.counts] * 2), noise.reshape(phantom.counts.shape)
@@ -76,10 +66,8 @@ def umv(phantom: PetPhantom) -> None:
         ("The default, with tuning and 32 draws", lambda: reconstruct_pet(study).activity),
     ):
         seconds, compiling, image = time_kernel(call)
-        departure = (
-            "" if "default" in name else f"{relative_error(image, peers[np.float64][1]):.0e}"
-        )
-        lead, error = peers[np.float32][0] / seconds, relative_error(image, truth)
+        departure = "" if "default" in name else f"{relative_error(image, x):.0e}"
+        lead, error = peer / seconds, relative_error(image, truth)
         print_row(
             name,
             f"{seconds:.3f} s",

@@ -31,7 +31,7 @@ def blob(tmp_path):
     return "<b>.npz"
 
 
-@pytest.mark.parametrize("method", ["umv", "mlem", "fbp"])
+@pytest.mark.parametrize("method", [pytest.param("umv", marks=pytest.mark.slow), "mlem", "fbp"])
 def test_a_source_appears_at_its_place_in_mm_and_at_its_height(jaxfilt, blob, method):
     assert jaxfilt("pet", blob, "--method", method, "--faulty-bins", 3, "--out", "out") == (0, "")
     saved = nibabel.load("out/activity.nii.gz")
@@ -60,6 +60,7 @@ def test_bad_flags_leave_nothing(jaxfilt, blob, flags, words):
     assert status == 2 and words in message and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_the_chest_beats_the_authors_and_the_best_filtered_mlem(jaxfilt, data):
     file = data / "pet_chest_tof/study.npz"
     truth = np.load(data / "pet_chest_tof/truth.npz")["activity"]

@@ -10,6 +10,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_pbr28_matches_the_published_volumes_of_distribution(data, jaxfilt):
     fits = []
     for curves in sorted(data.glob("pbr28/*_curves.csv")):

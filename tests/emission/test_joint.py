@@ -48,6 +48,7 @@ def default(thorax):
 
 
 @pytest.mark.filterwarnings("ignore:The image explains")
+@pytest.mark.slow
 def test_the_papers_filter_is_its_printed_recursion_with_the_closed_form_jacobian():
     small = joint_phantom("thorax", 16, counts=1e6)
     result = reconstruct_joint(from_water(small), paper=True)
@@ -67,6 +68,7 @@ def test_the_papers_filter_is_its_printed_recursion_with_the_closed_form_jacobia
     )
 
 
+@pytest.mark.slow
 def test_a_matrix_free_update_equals_the_dense_one(float64):
     small = joint_phantom("thorax", 16, counts=1e6)
     joint = JointSlice(Modeller(Scan(from_water(small), [])), 0)
@@ -119,6 +121,7 @@ def test_the_uncertainty_is_of_the_errors_size(thorax, default):
 
 
 @pytest.mark.filterwarnings("ignore:The image explains")
+@pytest.mark.slow
 def test_negative_precorrected_counts():
     phantom = joint_phantom("thorax", scatter=0, seed=3)
     result = reconstruct_joint(from_water(phantom), samples=0)
@@ -130,6 +133,7 @@ def test_negative_precorrected_counts():
     assert paper.status == 0 and np.isfinite(paper.activity).all()
 
 
+@pytest.mark.slow
 def test_with_nothing_but_counts(thorax):
     result = reconstruct_joint(thorax.study(), samples=0)
     assert (
@@ -155,6 +159,7 @@ def test_units_do_not_matter(thorax, default):
 
 
 @pytest.mark.parametrize("method", ["ekf", "mlaa"])
+@pytest.mark.slow
 def test_slices_without_a_body_say_so(thorax, method):
     noise = np.random.default_rng(0).poisson(50, thorax.counts.shape)
     study = PetStudy(np.stack([0 * noise, noise]), thorax.geometry, background=50)
@@ -163,6 +168,7 @@ def test_slices_without_a_body_say_so(thorax, method):
     assert np.all(result.status == Status.NO_SIGNAL) and not result.mu_per_cm.any()
 
 
+@pytest.mark.slow
 def test_the_chests_lungs_appear_in_a_body_of_water(data):
     study = read_pet(data / "pet_chest_tof/study.npz").study
     truth, mu = np.load(data / "pet_chest_tof/truth.npz")["activity"], study.mu_per_cm[0]

@@ -60,6 +60,7 @@ def test_the_default_beats_the_best_filtered_mlem(name):
     assert np.mean(errors < 1.96) > 0.9 and np.median(errors) > 0.15
 
 
+@pytest.mark.slow
 def test_anatomy_helps_and_keeps_a_tumour_that_it_does_not_show(brain, default):
     guided = reconstruct_pet(brain.study("mu_per_cm", "background", "anatomy"), samples=0).activity
     truth = brain.activity
@@ -69,6 +70,7 @@ def test_anatomy_helps_and_keeps_a_tumour_that_it_does_not_show(brain, default):
 
 @pytest.mark.filterwarnings("ignore:The image explains")
 @pytest.mark.parametrize("prior", ["smooth", "white"])
+@pytest.mark.slow
 def test_the_other_priors_are_tuned_too(brain, prior):
     study = brain.study("mu_per_cm", "background")
     result = reconstruct_pet(study, prior=prior, signed=prior == "white", samples=0)
@@ -159,6 +161,7 @@ def test_faulty_bins_and_detectors_cannot_reach_the_image(brain, default):
     assert np.allclose((result.expected + result.unknown_input)[50], 900)
 
 
+@pytest.mark.slow
 def test_a_gain_by_view_is_found(brain, default):
     gain = 1 + 0.4 * np.cos(np.arange(96) / 96 * 4 * np.pi)[:, None]
     background, random = brain.maps["background"], np.random.default_rng(0)
@@ -171,6 +174,7 @@ def test_a_gain_by_view_is_found(brain, default):
     assert relative_error(result.activity, brain.activity) < 0.21
 
 
+@pytest.mark.slow
 def test_an_own_input_matrix(brain, default):
     views, bins = np.indices(brain.counts.shape)
     columns = np.stack([(views % 7 == 0), (views + bins) % 5 == 0], -1)
@@ -182,6 +186,7 @@ def test_an_own_input_matrix(brain, default):
             again(brain, default, unknown=wrong)
 
 
+@pytest.mark.slow
 def test_the_papers_method_is_its_printed_recursion():
     small = pet_phantom("brain", 16, counts=20_000)
     rays, y = chord_matrix(small.geometry), small.counts.ravel().astype(float)
@@ -211,6 +216,7 @@ def test_mlem_equals_numpy_on_a_stack():
     ("method", "options", "slack"),
     [("mlem", {}, 1.08), ("mlem", {"subsets": 8}, 1.08), ("kem", {}, 0.9), ("fbp", {}, 1.35)],
 )
+@pytest.mark.slow
 def test_baselines_choose_good_settings_without_the_truth(brain, method, options, slack):
     result = reconstruct_pet(brain.study("mu_per_cm", "background", "anatomy"), method, **options)
     best = best_mlem_error(brain, brain.maps["background"])

@@ -25,17 +25,22 @@ def error(phantom, *method, **options):
     return tau(result.activity, phantom.activity).mean()
 
 
+@pytest.mark.slow
 def test_by_pixel_the_smoother_beats_the_tuned_filter_which_beats_the_papers(ring):
     assert error(ring[0]) < 0.2 < error(ring[0], "em") < 0.36 < error(ring[0], paper=True) < 0.65
 
 
-@pytest.mark.parametrize("method", ["smoother", "em", "smart", "kalman"])
+@pytest.mark.parametrize(
+    "method",
+    ["smoother", "em", *(pytest.param(x, marks=pytest.mark.slow) for x in ("smart", "kalman"))],
+)
 def test_by_region(ring, method):
     limit = 0.02 if method == "smoother" else 0.04
     assert error(ring[0], method, regions=ring[0].labels) < limit
 
 
 @pytest.mark.filterwarnings("ignore:The image explains")
+@pytest.mark.slow
 def test_the_em_filter_equals_scipy_with_traced_matrices(ring):
     (phantom, matrices), gain = ring, 3 * 6.25
     start, pairs = 5.0 * (phantom.labels > 0), [(H / gain, H.T / gain) for H in matrices]
@@ -46,6 +51,7 @@ def test_the_em_filter_equals_scipy_with_traced_matrices(ring):
     assert relative_error(found.activity[:, start > 0], expected) < 0.04
 
 
+@pytest.mark.slow
 def test_slices_that_run_together_equal_those_that_run_alone(ring):
     phantom, options = ring[0], {"method": "em", "sigma": 300}
     counts = np.random.default_rng(0).binomial(
@@ -57,6 +63,7 @@ def test_slices_that_run_together_equal_those_that_run_alone(ring):
         assert relative_error(stack[k], alone) < 0.01
 
 
+@pytest.mark.slow
 def test_stacks_units_and_missing_frames(ring):
     phantom, options = ring[0], {"method": "em", "sigma": 300}
     one = reconstruct_spect(phantom.study(), **options).activity
@@ -72,6 +79,7 @@ def test_stacks_units_and_missing_frames(ring):
     assert stack.activity[2].sum() < 0.4 * stack.activity[0].sum()
 
 
+@pytest.mark.slow
 def test_a_bolus_that_one_head_sees_with_few_counts():
     phantom = bolus(32, 60, counts=1e4)
     truth = {k: phantom.activity[:, phantom.labels == k].mean(1) for k in (4, 5)}
@@ -87,6 +95,7 @@ def test_a_bolus_that_one_head_sees_with_few_counts():
         assert abs(found[:, phantom.labels == label].mean(1).argmax() - curve.argmax()) <= 2
 
 
+@pytest.mark.slow
 def test_the_static_cylinder_gives_flat_curves(data):
     whole = read_spect(data / "interfile/spect_cylinder/input.hs").study
     assert whole.counts.shape == (64, 120, 1, 128)

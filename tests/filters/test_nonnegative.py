@@ -79,6 +79,7 @@ def test_the_projection_is_the_nearest_point_in_the_filters_metric(float64):
 
 
 @pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.slow
 def test_the_gradient_by_each_frames_sigma(kind, float64):
     start, H, counts, A = system()
 
@@ -93,6 +94,7 @@ def test_the_gradient_by_each_frames_sigma(kind, float64):
 
 
 @pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.slow
 def test_empty_frames_missing_bins_and_unseen_pixels(kind):
     start, H, counts, _ = system()
     H[:, :, 0], H[:, 5], H[1, :, 1:9], start[3] = 0, 0, 0, 0

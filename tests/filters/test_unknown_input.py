@@ -49,7 +49,7 @@ class System(NamedTuple):
         return run_information(self.G, self.y, self.r, **prior, **options)
 
 
-@pytest.mark.parametrize("size", [(2, 4), (30, 45)])
+@pytest.mark.parametrize("size", [(2, 4), pytest.param((30, 45), marks=pytest.mark.slow)])
 def test_both_forms_equal_the_printed_recursion(size, float64):
     system = System.drawn(*size)
     x, P, u, U = system.printed()
@@ -67,6 +67,7 @@ def test_both_forms_equal_the_printed_recursion(size, float64):
 
 
 @pytest.mark.parametrize("form", [lambda x: x.exact().state, System.information])
+@pytest.mark.slow
 def test_the_gains_cancel_and_recover_the_input(form):
     """The gains M and L are the Jacobians of the two estimates by the measurement."""
     system = System.drawn()
@@ -109,6 +110,7 @@ def test_monte_carlo_errors_have_the_stated_covariances():
         assert np.abs(error.mean(0)).max() < 4 * np.sqrt(stated.max() / runs)
 
 
+@pytest.mark.slow
 def test_without_an_input_both_are_kalmans_filter():
     system = System.drawn()
     kalman = run_filter(KalmanFilter(), system.model(), system.y)
@@ -126,6 +128,7 @@ def test_a_missing_entry_is_one_left_out():
     assert np.allclose(system.information().mean, fewer.printed()[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_prior_can_be_tuned_by_gradient(float64):
     system = System.drawn()
 
@@ -149,6 +152,7 @@ def test_an_unfinished_solve_says_so():
     assert System.drawn().information(max_steps=1).status == Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_a_pinned_entry_does_not_shrink_the_other_variances():
     system = System.drawn(30, 45)
     system.p0[0] = 1e-10

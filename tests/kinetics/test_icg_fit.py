@@ -120,6 +120,7 @@ def test_memory_order_and_a_mask_change_no_voxel():
 
 
 @pytest.mark.parametrize("method", ["aekf1", "aekf2", "ukf"])
+@pytest.mark.slow
 def test_one_pass_on_log_rates_comes_near_the_truth(method):
     truth, curves, _ = icg_voxels(600, 20)
     result = fit(curves, "icg", TIMES, method=method)
