@@ -96,7 +96,6 @@ def harder_studies() -> None:
         "Annulus, 100,000 counts": annulus(counts=1e5, seed=100),
         "Annulus, one head, 120 frames": annulus(frames=120, heads=1, counts=1e6, seed=100),
         "Bolus, 40,000 counts": bolus(seed=100),
-        "Bolus, 400,000 counts": bolus(counts=4e5, seed=100),
     }.items():
         found = [np.broadcast_to(static_image(phantom), phantom.activity.shape)]
         for regions in (None, phantom.labels):
