@@ -1,0 +1,123 @@
+"""One 2-D image of a DICOM file, described alike for classic and enhanced files."""
+
+import math
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilt.io.blame import FileError
+
+# Only these are kept, as whole headers of a long series would fill gigabytes.
+_KEYWORDS = """
+    SOPInstanceUID SeriesInstanceUID StudyInstanceUID SeriesNumber SeriesDescription Modality
+    ImageType FrameType SeriesType InstanceNumber Rows Columns NumberOfFrames BitsAllocated
+    BitsStored PixelRepresentation SamplesPerPixel PhotometricInterpretation RescaleSlope
+    RescaleIntercept RescaleType Units PixelSpacing ImagerPixelSpacing SliceThickness
+    SpacingBetweenSlices ImagePositionPatient ImageOrientationPatient SliceLocation
+    EchoNumbers EffectiveEchoTime FlipAngle ComplexImageComponent
+    SeriesDate SeriesTime AcquisitionDate AcquisitionTime AcquisitionDateTime ContentDate
+    ContentTime FrameAcquisitionDateTime FrameAcquisitionDuration FrameReferenceDateTime
+    FrameReferenceTime ActualFrameDuration TriggerTime NominalCardiacTriggerDelayTime FrameTime
+    FrameTimeVector CineRate TemporalPositionIdentifier TemporalPositionIndex TemporalResolution
+    NumberOfSlices NumberOfTimeSlices DecayCorrection DecayCorrected
+    RadiopharmaceuticalInformationSequence RadiopharmaceuticalStartTime
+    RadiopharmaceuticalStartDateTime
+    SequenceOfUltrasoundRegions RegionSpatialFormat RegionLocationMaxX1 RegionLocationMaxY1
+    PhysicalUnitsXDirection PhysicalUnitsYDirection PhysicalDeltaX PhysicalDeltaY
+    EnergyWindowVector DetectorVector RotationVector AngularViewVector SliceVector
+    EnergyWindowInformationSequence EnergyWindowName EnergyWindowRangeSequence
+    EnergyWindowLowerLimit EnergyWindowUpperLimit DetectorInformationSequence CollimatorType
+    RotationInformationSequence StartAngle AngularStep RotationDirection RadialPosition ScanArc
+    NumberOfFramesInRotation
+"""
+_MACROS = """
+    PixelMeasuresSequence PlanePositionSequence PlaneOrientationSequence FrameContentSequence
+    PixelValueTransformationSequence CardiacSynchronizationSequence MREchoSequence
+    MRImageFrameTypeSequence
+"""
+KEYWORDS, MACROS = frozenset(_KEYWORDS.split()), _MACROS.split()
+
+
+class Tags:
+    """Attributes by keyword. An empty attribute counts as absent."""
+
+    def __init__(self, path: Path, values: Mapping[str, Any]) -> None:
+        self.path, self.values = path, values
+
+    def __contains__(self, keyword: str) -> bool:
+        return keyword in self.values
+
+    def text(self, keyword: str) -> str:
+        return "\\".join(map(str, self.values.get(keyword, ()))).strip()
+
+    def items(self, keyword: str) -> list["Tags"]:
+        return [Tags(self.path, x) for x in self.values.get(keyword, ()) if isinstance(x, dict)]
+
+    def numbers(self, keyword: str, count: int | None = None) -> tuple[float, ...]:
+        try:
+            found = tuple(map(float, self.values.get(keyword, ())))
+        except (TypeError, ValueError):
+            found = (math.nan,)
+        if not all(map(math.isfinite, found)) or (found and count not in (None, len(found))):
+            raise FileError(
+                self.path, f"Its {keyword} is {self.text(keyword)[:60]!r}. Export it again."
+            )
+        return found
+
+    def number(self, keyword: str, default: float = math.nan) -> float:
+        return (*self.numbers(keyword), default)[0]
+
+
+class Plane(Tags):
+    def __init__(self, path: Path, values: Mapping[str, Any], index: int) -> None:
+        super().__init__(path, values)
+        self.index = index  # among the frames of its file
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.number("Rows")), int(self.number("Columns"))
+
+    @property
+    def pixel_mm(self) -> tuple[float, float] | None:
+        """Between rows, and between columns."""
+        sides = self.numbers("PixelSpacing", 2) or self.numbers("ImagerPixelSpacing", 2)
+        return (sides[0], sides[1]) if sides and min(sides) > 0 else None
+
+
+def _plain(dataset: Any) -> dict[str, tuple[Any, ...]]:
+    from pydicom.datadict import keyword_for_tag
+
+    values: dict[str, tuple[Any, ...]] = {}
+    for tag in list(dataset.keys()):  # iterating over the dataset would convert every element
+        if (keyword := keyword_for_tag(tag)) in KEYWORDS and not (element := dataset[tag]).is_empty:
+            if element.VR == "SQ":
+                values[keyword] = tuple(map(_plain, element.value))
+            else:
+                each = element.value if element.VM > 1 else [element.value]
+                values[keyword] = tuple(map(str, each))
+    return values
+
+
+def _in_groups(groups: Sequence[Any]) -> dict[str, tuple[Any, ...]]:
+    items = (item for group in groups for name in MACROS for item in (group.get(name) or [])[:1])
+    return {keyword: value for item in items for keyword, value in _plain(item).items()}
+
+
+def planes_of(path: Path, dataset: Any, count: int) -> list[Plane]:
+    """A frame's own functional groups come first, then the shared ones, then the file's tags."""
+    common = _plain(dataset) | _in_groups(dataset.get("SharedFunctionalGroupsSequence") or [])
+    own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    if not own:
+        return [Plane(path, common, k) for k in range(count)]
+    if len(own) != count:
+        raise FileError(path, f"It describes {len(own)} of {count} frames. Export it again.")
+    return [Plane(path, ChainMap(_in_groups([x]), common), k) for k, x in enumerate(own)]
+
+
+def column(planes: Sequence[Plane], keyword: str) -> Float[np.ndarray, " planes"]:
+    """NaN for a plane that lacks it."""
+    return np.array([plane.number(keyword) for plane in planes])
