@@ -1,11 +1,11 @@
 """How far an image is from the truth."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxfilt.errors import InputError
 
-__all__ = ["mse", "relative_error", "snr", "tau"]
+__all__ = ["cnr", "mse", "qr", "relative_error", "snr", "tau"]
 
 
 def mse(estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]) -> float:
@@ -34,3 +34,17 @@ def tau(
     """Each frame's relative error, whose mean is the τ_avg of Qranfal and Byrne."""
     frames = zip(np.asarray(estimate), np.asarray(truth), strict=True)
     return np.array([relative_error(*frame) for frame in frames])
+
+
+def cnr(estimate: Float[ArrayLike, "*shape"], target: Bool[ArrayLike, "*shape"]) -> float:
+    """A target's contrast over the pooled noise, as Cheng et al. define it. NaN is left out."""
+    values, inside = np.asarray(estimate, float), np.asarray(target, bool)
+    within, around = (values[np.isfinite(values) & part] for part in (inside, ~inside))
+    pooled = np.average([within.var(), around.var()], weights=[within.size, around.size])
+    return float(abs(within.mean() - around.mean()) / np.sqrt(pooled)) if pooled else np.inf
+
+
+def qr(estimate: Float[ArrayLike, "*shape"], truth: Float[ArrayLike, "*shape"]) -> float:
+    """Their quantitativeness ratio: the peak where the truth is highest, over that truth."""
+    values, true = np.asarray(estimate, float), np.asarray(truth, float)
+    return float(np.nanmax(values[true == np.nanmax(true)]) / np.nanmax(true))

@@ -10,6 +10,7 @@ import typer
 
 from jaxfilt import __version__, configure_cpu
 from jaxfilt.cli.demo import demo
+from jaxfilt.cli.fluorescence import fluorescence
 from jaxfilt.cli.joint import joint
 from jaxfilt.cli.kinetics import kinetics
 from jaxfilt.cli.pet import pet
@@ -28,6 +29,7 @@ app.command()(kinetics)
 app.command()(pet)
 app.command()(joint)
 app.command()(spect)
+app.command()(fluorescence)
 
 
 def _show_version(asked: bool) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from typer import Argument
 
 from jaxfilt.cli import demo_emission
+from jaxfilt.cli.fluorescence import demo_fluorescence
 from jaxfilt.cli.job import Job, Out, Overwrite, start_job
 from jaxfilt.cli.kinetics import finish_fit
 from jaxfilt.io.images import Space, write_image
@@ -40,13 +41,22 @@ def _kinetics(job: Job) -> None:
     finish_fit(job, "icg fit of a simulated phantom", result, source, (truth_section,))
 
 
+_DEMOS = {
+    "kinetics": _kinetics,
+    "pet": demo_emission.pet,
+    "joint": demo_emission.joint,
+    "spect": demo_emission.spect,
+    "fluorescence": demo_fluorescence,
+}
+
+
 def demo(
     name: Annotated[
-        Literal["kinetics", "pet", "joint", "spect"], Argument(help="What to show.")
+        Literal["kinetics", "pet", "joint", "spect", "fluorescence"], Argument(help="What to show.")
     ] = "kinetics",
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study, fit it and compare with the truth."""
     with start_job("demo", {"name": name}, out, overwrite) as job:
-        (_kinetics if name == "kinetics" else getattr(demo_emission, name))(job)
+        _DEMOS[name](job)

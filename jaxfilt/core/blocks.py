@@ -100,3 +100,10 @@ def in_background(work: Callable[[], T]) -> Future[T]:
     future = pool.submit(_in_callers_precision(work))
     pool.shutdown(wait=False)
     return future
+
+
+def one_blas_thread() -> Any:
+    """A context in which NumPy's and SciPy's thread pools do not spin against other work."""
+    from threadpoolctl import threadpool_limits  # importing it sets an environment variable
+
+    return threadpool_limits(1)

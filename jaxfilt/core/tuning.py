@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core import constraints
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.blocks import take
 from jaxfilt.core.constraints import Constraint, Trainable, trainable_field, with_fields
 from jaxfilt.core.driver import Filter, run_filter
@@ -156,12 +157,7 @@ def tune(
     """
     if isinstance(objective, type) or not isinstance(trainable, Mapping):
         raise InputError('Call it as tune(KalmanFilter(), ..., trainable={"Q": "covariance"}).')
-    masked = isinstance(observations, np.ma.MaskedArray)
-    data = (
-        np.ma.filled(np.ma.array(observations, dtype=float), np.nan)
-        if masked
-        else np.asarray(observations)
-    )
+    data = np.asarray(masked_as_nan(observations))
     if data.ndim < 2 or not data.size:
         raise InputError(
             f"Observations have shape {data.shape}, but must be (voxels, frames, ...). "

@@ -5,39 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxfilt.core.arguments import finite_array, positive_number, real_array, whole_number
 from jaxfilt.core.operators import Shape, broadcasts
 from jaxfilt.errors import InputError, warn
 
 _DENSEST_PER_CM = 5.0  # above any metal at 511 keV, and far below any Hounsfield number
 _LEAST_TISSUE_PER_CM = 0.02  # below lung, and above bone in 1/mm
-
-
-def real_array(value: Any, name: str) -> np.ndarray:
-    """Numbers of any real type, with masked entries as NaN."""
-    array = np.asanyarray(value)
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{name} holds {array.dtype}. It must hold real numbers.", name)
-    return np.ma.filled(array.astype(float), np.nan) if np.ma.isMaskedArray(array) else array
-
-
-def finite_array(value: Any, name: str) -> np.ndarray:
-    array = real_array(value, name)
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.", name)
-    return array
-
-
-def positive_number(value: Any, name: str) -> float:
-    array = finite_array(value, name)
-    if array.size != 1 or array.item() <= 0:
-        raise InputError(f"{name} must be one positive number, not {array}.", name)
-    return float(array.item())
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value}.", name)
-    return int(value)
 
 
 def check_options(given: dict[str, Any], allowed: Collection[str], method: str) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfilt.emission.arrays import by_bin, finite_array, positive_number
+from jaxfilt.core.arguments import finite_array, positive_number
+from jaxfilt.emission.arrays import by_bin
 from jaxfilt.errors import InputError
 
 FWHM_PER_SD = math.sqrt(8 * math.log(2))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxfilt.core.arguments import finite_array, positive_number, real_array, whole_number
 from jaxfilt.core.operators import LinearOperator, Matrix, Shape
 from jaxfilt.emission import arrays
 from jaxfilt.emission.geometry import Geometry, cell_edges
@@ -29,7 +30,7 @@ class GainByView:
 
 
 def _indices(values: Sequence[int], size: int, name: str) -> np.ndarray:
-    index = arrays.finite_array(values, name).ravel()
+    index = finite_array(values, name).ravel()
     if np.any((index % 1 != 0) | (index < 0) | (index >= size)):
         raise InputError(f"Faulty {name} must be from 0 to {size - 1}, but are {list(values)}.")
     return index.astype(int)
@@ -68,8 +69,8 @@ class FaultyDetectors:
 def _detector_lines(faulty: FaultyDetectors, geometry: Geometry | None) -> Bool[np.ndarray, "..."]:
     if geometry is None:
         raise InputError("Faulty detectors need a Geometry. Name the bins instead.")
-    size = arrays.whole_number(faulty.ring_size, "ring_size")
-    radius = arrays.positive_number(faulty.radius_mm, "radius_mm")
+    size = whole_number(faulty.ring_size, "ring_size")
+    radius = positive_number(faulty.radius_mm, "radius_mm")
     low, high = cell_edges(geometry.bins_mm)
     mask = np.zeros(geometry.sinogram_shape[:2], bool)
     for detector in _indices(faulty.detectors, size, "detectors"):
@@ -129,7 +130,7 @@ def _own_columns(matrix: Any, shape: Shape) -> Any:
     from scipy.sparse import csr_array, issparse
 
     if not issparse(matrix):
-        matrix = arrays.real_array(matrix, "input_matrix")
+        matrix = real_array(matrix, "input_matrix")
         matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.shape[:-1] == shape else matrix
     if matrix.ndim != 2 or matrix.shape[0] != np.prod(shape) or not matrix.shape[1]:
         raise InputError(
@@ -138,7 +139,7 @@ def _own_columns(matrix: Any, shape: Shape) -> Any:
             "input_matrix",
         )
     columns = csr_array(matrix, dtype=float)
-    arrays.finite_array(columns.data, "input_matrix")
+    finite_array(columns.data, "input_matrix")
     return columns
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
+from jaxfilt.core.arguments import positive_number
 from jaxfilt.emission import arrays
 from jaxfilt.emission import paper as paper_method
 from jaxfilt.emission.baselines import Baseline
@@ -40,7 +41,7 @@ def _prior(study: PetStudy, prior: str | None, strengths: Mapping[str, float] | 
         if set(strengths) != set(STARTS[prior]):
             raise InputError(f"The {prior} prior's strengths are {', '.join(STARTS[prior])}.")
         for name, value in strengths.items():
-            arrays.positive_number(value, name)
+            positive_number(value, name)
     return prior
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.coordinates import WeakPrior, to_values
@@ -41,9 +42,7 @@ def check_settings(
 
 
 def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
-    if isinstance(curves, np.ma.MaskedArray):
-        curves = np.ma.filled(curves.astype(np.promote_types(curves.dtype, np.float32)), np.nan)
-    data = np.asarray(curves)
+    data = np.asarray(masked_as_nan(curves))
     if data.dtype.kind not in "fiu":
         raise InputError(f"The curves must be real numbers, not {data.dtype}.")
     if data.shape[-1:] != (len(frames),) or not data.size:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfilt.core.blocks import block_size
+from jaxfilt.core.blocks import block_size, one_blas_thread
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError, warn
@@ -95,8 +95,6 @@ def fit(
     Raises:
         InputError: The arguments do not fit together. A bad curve only gets a status.
     """
-    from threadpoolctl import threadpool_limits  # importing it sets an environment variable
-
     method = method or ("ukf" if paper else "iterated")
     compartments, model = find_model(model, input is not None), model_name(model)
     check_settings(
@@ -121,7 +119,7 @@ def fit(
     settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
     settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
     progress, tuned = progress or (lambda done, total: None), None
-    with threadpool_limits(1):  # the voxels are already spread over threads
+    with one_blas_thread():  # the voxels are already spread over threads
         prior, block = weak_prior(dynamics, frames), block_size(int(inside.sum()) * MOST_STARTS)
         chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
         study = Study(source, dynamics, frames, prior, source.flatten(inside))

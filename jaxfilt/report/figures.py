@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 _WIDTH = 11.4  # inches, at 100 pixels each
 _LONGEST_TITLE = 44
+_NARROWEST_SCALE = 0.2  # of its middle, so that a flat map looks flat
 
 
 class Map(NamedTuple):
@@ -79,7 +80,8 @@ def _show(figure: Figure, cell: Any, picture: Picture, aspect: Any, trim: float)
         scale = values if scale is None else scale
         finite = scale[np.isfinite(scale)].astype(float)
         low, high = np.percentile(finite, [trim, 100 - trim]) if finite.size else (0, 1)
-        name = "viridis"
+        slack = max(_NARROWEST_SCALE * abs(high + low) / 2 - (high - low), 0) / 2
+        name, low, high = "viridis", low - slack, high + slack
     axes, colours = cell(0.03, 0.04, 0.68, 0.82), colormaps[name].with_extremes(bad="#d9dce1")
     image = axes.imshow(
         values, colours, vmin=low, vmax=high, origin="lower", interpolation="nearest"

@@ -1,6 +1,6 @@
 """The sections of a kinetic fit's report."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float, Real
@@ -17,11 +17,22 @@ _MOST_ROWS = 200
 _MOST_SUMMARISED = 100_000
 
 
-def _label(fit: KineticFit, name: str) -> str:
+class Maps(Protocol):
+    @property
+    def values(self) -> dict[str, np.ndarray]: ...
+    @property
+    def sd(self) -> dict[str, np.ndarray]: ...
+    @property
+    def units(self) -> dict[str, str]: ...
+    @property
+    def status(self) -> np.ndarray: ...
+
+
+def _label(fit: Maps, name: str) -> str:
     return f"{name} ({fit.units[name]})" if fit.units[name] else name
 
 
-def _status(fit: KineticFit) -> Section:
+def _status(fit: Maps) -> Section:
     counts = np.bincount(fit.status.ravel("K"))
     rows = [
         [str(code), f"{count:,}", f"{count / fit.status.size:.1%}", Status(code).message]
@@ -31,7 +42,7 @@ def _status(fit: KineticFit) -> Section:
     return Section("Status", table=[["Code", "Curves", "Share", "Meaning"], *rows])
 
 
-def _summary(fit: KineticFit) -> Section:
+def _summary(fit: Maps) -> Section:
     good = np.flatnonzero(fit.status == Status.OK)
     chosen = np.unravel_index(good[:: 1 + len(good) // _MOST_SUMMARISED], fit.status.shape)
     rows = [["Parameter", "Median", "5th percentile", "95th percentile", "Median sd"]]
@@ -58,7 +69,7 @@ def _values(fit: KineticFit, names: list[str]) -> Section:
     return Section("Parameters", "Value ± standard deviation." + rest, table=rows)
 
 
-def _maps(fit: KineticFit, voxel_mm: Float[np.ndarray, " 3"]) -> Section:
+def _maps(fit: Maps, voxel_mm: Float[np.ndarray, " 3"], peak: str | None) -> Section:
     shape = (*fit.status.shape, 1)[:3]
     good = fit.status.reshape(shape) == Status.OK
     axis = 2 if min(shape[:2]) > 1 else int(np.argmin(shape))
@@ -66,6 +77,8 @@ def _maps(fit: KineticFit, voxel_mm: Float[np.ndarray, " 3"]) -> Section:
     counts = good.sum(axis=tuple(plane))
     fullest = np.flatnonzero(counts == counts.max())
     position = fullest[len(fullest) // 2]
+    if peak:
+        position = np.unravel_index(np.nanargmax(fit.values[peak]), shape)[axis]
 
     def cut(volume: np.ndarray) -> np.ndarray:
         return volume.reshape(shape).take(position, axis)
@@ -80,7 +93,8 @@ def _maps(fit: KineticFit, voxel_mm: Float[np.ndarray, " 3"]) -> Section:
         maps += [*values, *blank, *sd, *blank]
     across, up = ("xyz"[k] for k in plane)
     text = (
-        f"The slice with the most good voxels, {'xyz'[axis]} = {position}, as stored: {across} "
+        f"The slice with the {f'highest {peak}' if peak else 'most good voxels'}, "
+        f"{'xyz'[axis]} = {position}, as stored: {across} "
         f"runs to the right and {up} upward. Grey voxels have no result."
     )
     aspect = voxel_mm[plane[1]] / voxel_mm[plane[0]]
@@ -127,6 +141,16 @@ def _tuning(tuned: Tuned, settings: dict[str, Any]) -> Section:
     return Section("Tuning", text, draw_loss(tuned.history), table)
 
 
+def map_sections(
+    fit: Maps, affine: Float[np.ndarray, "4 4"] | None, peak: str | None = None
+) -> list[Section]:
+    """`peak` names the map whose highest value picks the slice to show."""
+    if not np.any(fit.status == Status.OK):
+        return [_status(fit)]
+    voxel_mm = np.ones(3) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
+    return [_status(fit), _summary(fit), _maps(fit, voxel_mm, peak)]
+
+
 def fit_sections(
     fit: KineticFit,
     data: Real[np.ndarray, "*voxels frames"],
@@ -135,11 +159,6 @@ def fit_sections(
     affine: Float[np.ndarray, "4 4"] | None,
 ) -> list[Section]:
     """For a table if there are `names`, and otherwise for an image."""
-    sections = [_status(fit)]
-    if names is not None:
-        sections.append(_values(fit, names))
-    elif np.any(fit.status == Status.OK):
-        voxel_mm = np.ones(3) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
-        sections += [_summary(fit), _maps(fit, voxel_mm)]
+    sections = map_sections(fit, affine) if names is None else [_status(fit), _values(fit, names)]
     sections.append(_curves(fit, data, frames, names))
     return [*sections, _tuning(fit.tuned, fit.settings)] if fit.tuned else sections

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfilt.emission.arrays import finite_array, positive_number
+from jaxfilt.core.arguments import finite_array, positive_number
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.errors import InputError
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxfilt.core.arguments import finite_array
 from jaxfilt.core.blocks import in_threads, spans
 from jaxfilt.core.status import Status
 from jaxfilt.emission import arrays
@@ -64,7 +65,7 @@ def _labels(regions: ArrayLike, study: SpectStudy) -> Int[np.ndarray, "slices ny
 
 
 def _sigma(sigma: ArrayLike, frames: int) -> list[float] | float:
-    values = arrays.finite_array(sigma, "sigma")
+    values = finite_array(sigma, "sigma")
     if values.shape not in ((), (frames,)) or values.min() <= 0:
         raise InputError(f"sigma must be one positive number, or {frames} of them.", "sigma")
     return values.astype(float).tolist()

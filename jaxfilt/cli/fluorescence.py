@@ -1,0 +1,90 @@
+"""`jaxfilt fluorescence`, and its demo."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.io.blame import blame
+from jaxfilt.io.fluorescence import read_fluorescence, write_fluorescence
+from jaxfilt.metrics import cnr
+from jaxfilt.optics import FluorescenceMaps, reconstruct_fluorescence
+from jaxfilt.optics.reconstruct import METHODS
+from jaxfilt.phantoms.fluorescence import DISC, Bench, Target, with_targets
+from jaxfilt.report.page import Section
+
+
+def _finish(
+    job: Job, title: str, maps: FluorescenceMaps, times: np.ndarray, *first: Section
+) -> None:
+    from jaxfilt.report.fluorescence import fluorescence_sections
+
+    with job.timed("write"):
+        write_fluorescence(job.stage, maps, times)
+    with job.timed("report"):
+        sections = fluorescence_sections(maps, times)
+    units = maps.units | {"concentration": "µM"}
+    record = {"settings": maps.settings, "units": units, "time_s": times.tolist()}
+    job.finish(title, [*first, *sections], record)
+
+
+def fluorescence(
+    study: Annotated[Path, Argument(help="An .npz file of readings, fibres and the body.")],
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help=f"{', '.join(METHODS)}. The first, or ukf with --paper. All others follow ART.",
+        ),
+    ] = None,
+    paper: Annotated[
+        bool, Option("--paper", help="ART, then the six-state filter of Cheng et al.")
+    ] = False,
+    pixel_mm: Annotated[
+        float | None, Option(metavar="MM", help="The side of a cell of the maps.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Map a dye's exchange rates from the light on the surface."""
+    options: dict[str, Any] = {"method": method, "paper": paper, "pixel_mm": pixel_mm}
+    with start_job("fluorescence", {"study": study} | options, out, overwrite) as job:
+        with job.timed("read"):
+            source = read_fluorescence(study)
+        with job.timed("reconstruct"), job.progress("Fitting") as progress, blame(study):
+            maps = reconstruct_fluorescence(source, progress=progress, **options)
+        _finish(job, f"Fluorescence tomography of {study.name}", maps, source.time_s)
+
+
+def demo_fluorescence(job: Job) -> None:
+    from jaxfilt.report.figures import Picture, draw_pictures
+
+    target, file = Target(), job.stage / "study.npz"
+    with job.timed("simulate"):
+        arrays: dict[str, Any] = Bench().readings(with_targets([target])) | DISC
+        np.savez_compressed(file, **arrays)
+        study = read_fluorescence(file)
+    with job.timed("reconstruct"), job.progress("Fitting") as progress:
+        maps = reconstruct_fluorescence(study, progress=progress)
+    with job.timed("baseline"):
+        baseline = reconstruct_fluorescence(study, method="iterated")
+    found = {"direct": maps.values["Kpe"], "ART, then a fit": baseline.values["Kpe"]}
+    inside = target.holds(maps.centres_mm)
+    truth = np.where(maps.status == 0, with_targets([target])(maps.centres_mm)["Kpe"], np.nan)
+    rows = [
+        [name, f"{cnr(x, inside):.1f}", f"{np.nanmean(x[inside]) / truth[inside].mean():.0%}"]
+        for name, x in found.items()
+    ]
+    print("Kpe, CNR and share of the truth:", "; ".join(" ".join(row) for row in rows))
+    section = Section(
+        "Kpe against the truth",
+        "A simulated disc of radius 15 mm with 16 fibres and 1% noise. In a target of radius "
+        "2.5 mm, dye is exchanged three times as fast. The readings are in study.npz.",
+        draw_pictures(
+            [Picture(name, x.T, truth) for name, x in ({"truth": truth} | found).items()]
+        ),
+        [["Method", "CNR", "Target mean over the truth"], *rows],
+    )
+    _finish(job, "Fluorescence tomography of a simulated disc", maps, study.time_s, section)

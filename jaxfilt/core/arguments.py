@@ -1,0 +1,41 @@
+"""Checks on numeric arguments. Each error names the argument at fault."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfilt.errors import InputError
+
+
+def masked_as_nan(value: Any) -> Any:
+    if not np.ma.isMaskedArray(value) or value.dtype.kind not in "fiub":
+        return value
+    return np.ma.filled(value.astype(np.promote_types(value.dtype, np.float32)), np.nan)
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """Numbers of any real type, with masked entries as NaN."""
+    array = np.asanyarray(value)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} holds {array.dtype}. It must hold real numbers.", name)
+    return masked_as_nan(array)
+
+
+def finite_array(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.", name)
+    return array
+
+
+def positive_number(value: Any, name: str) -> float:
+    array = finite_array(value, name)
+    if array.size != 1 or array.item() <= 0:
+        raise InputError(f"{name} must be one positive number, not {array}.", name)
+    return float(array.item())
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value}.", name)
+    return int(value)

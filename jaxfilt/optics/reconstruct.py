@@ -1,0 +1,157 @@
+"""From boundary light to maps of the `icg` model."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfilt.core.arguments import whole_number
+from jaxfilt.core.blocks import one_blas_thread
+from jaxfilt.core.status import Status
+from jaxfilt.errors import InputError, warn
+from jaxfilt.kinetics import fit
+from jaxfilt.kinetics.checks import METHODS as FILTERS
+from jaxfilt.kinetics.checks import check_settings
+from jaxfilt.optics.born import cells_of, on_cells
+from jaxfilt.optics.curves import CellCurves
+from jaxfilt.optics.direct import MOST_CELLS, fit_directly
+from jaxfilt.optics.noise import estimate_noise
+from jaxfilt.optics.study import FluorescenceStudy, born_ratios
+from jaxfilt.optics.two_step import frames_by_art
+
+METHODS = ("direct", *FILTERS)
+_UNITS = {"Kep": "1/s", "Kpe": "1/s", "Kp": "1/s", "C0": "µM"}
+_LEAST_FRAMES = 6
+_MOST_PAIRS = 4096
+_POOR_MISFIT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class FluorescenceMaps:
+    """Maps on a regular grid with axes (x, y[, z]). They are NaN outside the body.
+
+    Attributes:
+        values: Kep, Kpe, Kp and C0.
+        sd: Their standard deviations.
+        units: Their units.
+        status: A `Status` for each cell; 0 is good.
+        concentration: Of the dye in each frame, in µM; zero outside the body.
+        affine: From a cell's indices to mm.
+        ratios: The measured emission over excitation; NaN where it was not used.
+        fitted_ratios: Those that `concentration` gives.
+        settings: What was used, including what was learned from the data.
+    """
+
+    values: dict[str, Float[np.ndarray, "*grid"]]
+    sd: dict[str, Float[np.ndarray, "*grid"]]
+    units: dict[str, str]
+    status: Int[np.ndarray, "*grid"]
+    concentration: Float[np.ndarray, "*grid frames"]
+    affine: Float[np.ndarray, "4 4"]
+    ratios: Float[np.ndarray, "frames sources detectors"]
+    fitted_ratios: Float[np.ndarray, "frames sources detectors"]
+    settings: dict[str, Any]
+
+    @property
+    def centres_mm(self) -> Float[np.ndarray, "*grid dim"]:
+        dim = self.status.ndim
+        indices = np.moveaxis(np.indices(self.status.shape), 0, -1)
+        return indices @ self.affine[:dim, :dim].T + self.affine[:dim, 3]
+
+
+def _check_options(method: str, paper: bool, relaxation: float | None, sweeps: int | None) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if method != "direct":
+        check_settings("icg", False, method, paper, None, None)
+    elif paper:
+        raise InputError("The paper has no direct method. With --paper, use aekf1, aekf2 or ukf.")
+    elif relaxation is not None or sweeps is not None:
+        raise InputError("relaxation and sweeps belong to ART, which direct does not use.")
+    if sweeps is not None:
+        whole_number(sweeps, "sweeps")
+
+
+def reconstruct_fluorescence(
+    study: FluorescenceStudy,
+    *,
+    method: str | None = None,
+    paper: bool = False,
+    pixel_mm: float | None = None,
+    relaxation: float | None = None,
+    sweeps: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> FluorescenceMaps:
+    """Find where a dye leaks from the vessels, from the light on the surface.
+
+    Args:
+        study: The readings and the body.
+        method: `direct` (the default) fits the maps to the readings. `iterated`, `aekf1`, `aekf2`
+            and `ukf` (the default with `paper`) run ART, then that filter in each cell.
+        paper: Use the six-state model and the settings of Cheng et al.
+        pixel_mm: The side of a cell; by default there are about 1,250 in 2-D and 2,500 in 3-D.
+        relaxation: Of ART.
+        sweeps: Of ART; by default the number that best predicts held-out pairs.
+        progress: Called with the steps done and their total.
+
+    Raises:
+        InputError: The readings or settings cannot be used.
+    """
+    importlib.import_module("scipy.linalg")  # its BLAS must be loaded before it can be limited
+    method = method or ("ukf" if paper else "direct")
+    _check_options(method, paper, relaxation, sweeps)
+    cells = cells_of(study.medium, pixel_mm)
+    model = on_cells(study.medium, study.source_mm, study.detector_mm, cells)
+    ratios, light = born_ratios(study, model.excitation)
+    after = study.time_s >= 0  # the injection
+    used = np.isfinite(ratios[after]).any(axis=0)
+    weights, series, times = model.weights[used], ratios[:, used].T, study.time_s[after]
+    if (frames := np.isfinite(series[:, after]).any(axis=0).sum()) < _LEAST_FRAMES:
+        raise InputError(f"The fit takes {_LEAST_FRAMES} frames from time zero on, not {frames}.")
+    if len(weights) > _MOST_PAIRS:
+        raise InputError(
+            f"There are {len(weights):,} pairs, and at most {_MOST_PAIRS:,} are fitted. "
+            "Bin neighbouring detectors."
+        )
+
+    if method == "direct":
+        if len(cells) > MOST_CELLS:
+            raise InputError(
+                f"direct takes at most {MOST_CELLS:,} cells, not {len(cells):,}. Use larger pixels."
+            )
+        curves, report = CellCurves(times), progress or (lambda done, total: None)
+        with one_blas_thread():
+            noise = estimate_noise(series[:, after], times, light[used])
+            found = fit_directly(weights, series[:, after], noise, curves, cells.neighbours, report)
+        values = dict(zip(curves.names, np.exp(found.logs), strict=True))
+        sd = dict(zip(curves.names, np.exp(found.logs) * found.sd, strict=True))
+        status, settings = np.zeros(len(cells), np.uint8), found.settings
+        concentration = np.pad(found.curves, ((0, 0), (len(after) - len(times), 0)))
+        if settings["misfit"] > _POOR_MISFIT:
+            warn(
+                f"The model misses the readings by {settings['misfit'] ** 0.5:.1f} times their "
+                "noise. Check the geometry, and that the dye is injected at once at time zero."
+            )
+    else:
+        concentration, settings = frames_by_art(weights, series, relaxation, sweeps)
+        each = fit(
+            concentration[:, after], "icg", times, method=method, paper=paper, progress=progress
+        )
+        values, sd, status, settings = each.values, each.sd, each.status, each.settings | settings
+
+    return FluorescenceMaps(
+        {name: cells.image(x, np.nan) for name, x in values.items()},
+        {name: cells.image(x, np.nan) for name, x in sd.items()},
+        dict(_UNITS),
+        cells.image(status, Status.MASKED),
+        cells.image(concentration, 0),
+        cells.affine,
+        ratios,
+        np.moveaxis(model.weights @ concentration, -1, 0),
+        {"method": method, "paper": paper, "pixel_mm": cells.side, "pairs": len(weights)}
+        | {"mesh_nodes": len(study.medium.nodes_mm), "boundary_a": study.medium.boundary_a}
+        | settings,
+    )

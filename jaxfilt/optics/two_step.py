@@ -1,0 +1,51 @@
+"""ART for each frame, with its settings chosen on pairs that it has not seen."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilt.optics.art import art
+from jaxfilt.optics.noise import Series
+
+_RELAXATION = 0.5
+_SWEEPS = (1, 2, 4, 8, 16, 32, 64, 128)
+_FOLDS, _PERIODS = 8, 4
+
+
+def _images(weights: np.ndarray, frames: np.ndarray, relaxation: float, sweeps: int) -> np.ndarray:
+    """From the uniform body that fits each frame, as ART fills unseen places with its start."""
+    start = np.ma.median(np.ma.masked_invalid(frames / weights.sum(axis=1)), axis=1).filled(np.nan)
+    return np.asarray(art(weights, frames, relaxation, sweeps, start[:, None]), float)
+
+
+def _best_sweeps(weights: np.ndarray, frames: np.ndarray, relaxation: float) -> int:
+    """Judged as the rates see it: on the shape of each curve, averaged over many frames."""
+    parts = np.array_split(np.ma.masked_invalid(frames), min(_PERIODS, len(frames)))
+    frames = np.repeat([part.mean(axis=0).filled(np.nan) for part in parts], _FOLDS, axis=0)
+    hidden = (np.arange(len(weights)) + np.arange(len(frames))[:, None]) % _FOLDS == 0
+    errors = []
+    for sweeps in _SWEEPS:
+        expected = (
+            _images(weights, np.where(hidden, np.nan, frames), relaxation, sweeps) @ weights.T
+        )
+        held_out = np.ma.masked_invalid(np.stack([expected, frames]) / np.where(hidden, 1, np.nan))
+        curves = held_out.reshape(2, len(parts), _FOLDS, -1).mean(axis=2)
+        levels = np.log(np.ma.masked_less_equal(curves[0] / curves[1], 0))
+        errors.append(np.ma.median(levels.std(axis=0)))
+    return _SWEEPS[np.argmin(errors)]
+
+
+def frames_by_art(
+    weights: Float[np.ndarray, "pairs cells"],
+    ratios: Series,
+    relaxation: float | None,
+    sweeps: int | None,
+) -> tuple[Float[np.ndarray, "cells frames"], dict[str, Any]]:
+    # Neighbouring pairs see nearly the same, and in turn would undo each other's moves slowly.
+    order = np.random.default_rng(0).permutation(len(weights))
+    weights, frames = weights[order], ratios[order].T
+    relaxation = _RELAXATION if relaxation is None else relaxation
+    sweeps = sweeps or _best_sweeps(weights, frames, relaxation)
+    images = _images(weights, frames, relaxation, sweeps).T
+    return images, {"relaxation": relaxation, "sweeps": sweeps}
