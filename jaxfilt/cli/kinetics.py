@@ -11,8 +11,9 @@ from jaxfilt.cli.job import Job, Out, Overwrite, start_job
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import blame
+from jaxfilt.io.blood import read_input_function
 from jaxfilt.io.images import read_mask
-from jaxfilt.io.kinetics import CurveFile, read_curves, read_input_function, write_fit
+from jaxfilt.io.kinetics import CurveFile, read_curves, write_fit
 from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
 from jaxfilt.kinetics.catalogue import MODELS
@@ -29,10 +30,15 @@ def finish_fit(
         write_fit(job.stage, result, source)
     with job.timed("report"):
         affine = source.space.affine if source.space else None
-        sections = fit_sections(result, source.data, source.frames, source.names, affine)
+        sections = fit_sections(
+            result, np.asarray(source.data), source.frames, source.names, affine
+        )
     counts = np.bincount(result.status.ravel("K"), minlength=len(Status))
+    stated = {"curve_unit": source.unit, "injection_s": source.injection_s}
     record = {
-        "settings": result.settings | {"timing": source.timing},
+        "settings": result.settings
+        | {"timing": source.timing}
+        | {k: x for k, x in stated.items() if x},
         "units": result.units,
         "status_counts": {status.name: int(counts[status]) for status in Status},
         "frames": {name: getattr(source.frames, name).tolist() for name in vars(source.frames)},
@@ -45,12 +51,18 @@ def finish_fit(
 
 
 def kinetics(
-    curves: Annotated[Path, Argument(help="A 4-D NIfTI or .npy image, or a table of curves.")],
+    curves: Annotated[
+        Path, Argument(help="A 4-D NIfTI or .npy, a DICOM series, or a table of curves.")
+    ],
     model: Annotated[
         str, Option(metavar="NAME", help=f"{', '.join(MODELS)}, or package.module:Name.")
     ],
     input: Annotated[
-        Path | None, Option(metavar="FILE", help="Table of time, plasma and optionally blood.")
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="Table of time, plasma and optionally blood. A second may be an autosampler's.",
+        ),
     ] = None,
     times: Annotated[
         Path | None,
@@ -93,23 +105,35 @@ def kinetics(
         raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
     if ":" in model:
         sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
-    files = {"curves": curves, "input": input, "times": times, "mask": mask, "tuned": tuned}
+    first, second, *_ = [*(input or []), None, None]
+    files = {"curves": curves, "input": first, "times": times, "mask": mask, "tuned": tuned}
+    files |= {"second_input": second} if second else {}
     options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
     options |= {"fit_delay": fit_delay, "max_delay": max_delay, "tune": tune}
     with start_job("kinetics", files | {"model": model, "dt": dt} | options, out, overwrite) as job:
         with job.timed("read"), blame(mask or curves):
             options["tune"] = load_tuned(tuned) if tuned else tune
             source = read_curves(curves, times, dt)
-            supply = read_input_function(input) if input else None
+            supply = (
+                read_input_function(*input, unit=source.unit, injection_s=source.injection_s)
+                if input
+                else None
+            )
             if mask and source.names is not None:
                 raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
             inside = read_mask(mask, source.data.shape[:-1], source.space) if mask else None
         with (
             job.timed("fit"),
             job.progress("Fitting") as progress,
-            blame(curves, input=input, mask=mask, frames=times, tune=tuned),
+            blame(curves, input=first, mask=mask, frames=times, tune=tuned),
         ):
             result = fit(
-                source.data, model, source.frames, supply, mask=inside, progress=progress, **options
+                np.asarray(source.data),
+                model,
+                source.frames,
+                supply,
+                mask=inside,
+                progress=progress,
+                **options,
             )
         finish_fit(job, f"{model} fit of {curves.name}", result, source)

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Option
+from typer import Argument, Option
 
 from jaxfilt.cli.job import Job, Out, Overwrite, start_job
-from jaxfilt.cli.pet import ACTIVITY_UNIT, Mu, Study
+from jaxfilt.cli.pet import ACTIVITY_UNIT, Mu
 from jaxfilt.emission import DynamicReconstruction, reconstruct_spect
 from jaxfilt.emission.spect.reconstruct import METHODS
 from jaxfilt.io.blame import blame
@@ -39,7 +39,7 @@ def finish_spect(
 
 
 def spect(
-    study: Study,
+    study: Annotated[Path, Argument(help="An .npz file, an Interfile header or NM DICOM.")],
     method: Annotated[
         str | None,
         Option(metavar="NAME", help=f"{', '.join(METHODS)}. The first, or em with --paper."),
@@ -56,6 +56,9 @@ def spect(
         int | None, Option(metavar="N", help="Theirs in each frame, in place of converging.")
     ] = None,
     mu: Mu = None,
+    energy_window: Annotated[
+        int | None, Option(metavar="N", help="Which to use, from 1, if the file has several.")
+    ] = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -66,11 +69,11 @@ def spect(
         "sigma": sigma,
         "iterations": iterations,
     }
-    with start_job(
-        "spect", {"study": study, "mu": mu, "regions": regions} | options, out, overwrite
-    ) as job:
+    arguments: dict[str, Any] = {"study": study, "mu": mu, "regions": regions}
+    arguments |= {} if energy_window is None else {"energy_window": energy_window}
+    with start_job("spect", arguments | options, out, overwrite) as job:
         with job.timed("read"):
-            source = read_spect(study, mu)
+            source = read_spect(study, mu, energy_window)
             labels = read_map(regions, source.grid) if regions else None
         with (
             job.timed("reconstruct"),

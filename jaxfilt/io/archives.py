@@ -11,6 +11,7 @@ from tokenize import TokenError
 import numpy as np
 
 from jaxfilt.errors import InputError, warn
+from jaxfilt.io.limits import check_size
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError)
 
@@ -26,6 +27,7 @@ def _member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray | No
             return None
         if math.prod(shape) * dtype.itemsize > entry.file_size:
             raise EOFError(f"{entry.filename} is too short for shape {shape}")
+        check_size(shape)
         file.seek(0)
         return formats.read_array(file, allow_pickle=False)
 
@@ -38,6 +40,8 @@ def read_archive(
         with zipfile.ZipFile(path) as archive:
             entries = {x.filename.removesuffix(".npy"): x for x in archive.infolist()}
             members = {name: _member(archive, x) for name, x in entries.items() if name in known}
+    except InputError:
+        raise
     except _DAMAGE as error:
         raise InputError(
             f"This is not a whole .npz file ({error}). Save it again with numpy.savez."

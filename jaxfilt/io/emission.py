@@ -9,13 +9,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilt.emission import Geometry, PetStudy, SpectGeometry, SpectStudy
-from jaxfilt.emission.arrays import positive_number
+from jaxfilt.emission.arrays import finite_array, positive_number
 from jaxfilt.errors import InputError
 from jaxfilt.io.archives import read_archive
 from jaxfilt.io.blame import blame, reading
-from jaxfilt.io.images import Space, read_image, write_image
+from jaxfilt.io.dicom.files import is_dicom
+from jaxfilt.io.dicom.projections import PATIENT_AXES, nm_arrays
+from jaxfilt.io.images import read_image, turn_to, write_image
 from jaxfilt.io.interfile import Header, is_interfile
+from jaxfilt.io.limits import check_side
 from jaxfilt.io.sinograms import pet_arrays, spect_arrays
+from jaxfilt.io.voxels import Space
 
 _REQUIRED = ("counts", "angles_deg", "bins_mm", "image_shape", "pixel_mm")
 _GEOMETRY = tuple(inspect.signature(Geometry).parameters)
@@ -28,10 +32,11 @@ _PET_INPUTS = ("faulty", "input_matrix")
 class Grid(NamedTuple):
     pixel_mm: float
     slice_mm: float
+    axes: tuple[int, int, int] = (1, 1, 1)  # -1 where one runs against the patient's in NIfTI
 
     def space(self, shape: tuple[int, ...]) -> Space:
         """For (nx, ny, slices): centred on the scanner's axis, and on the middle slice."""
-        sides = np.array([self.pixel_mm, self.pixel_mm, self.slice_mm])
+        sides = np.array([self.pixel_mm, self.pixel_mm, self.slice_mm]) * self.axes
         affine = np.diag([*sides, 1.0])
         affine[:3, 3] = -sides * (np.array(shape) - 1) / 2
         return Space(affine, 1)
@@ -53,6 +58,7 @@ class PetFile(NamedTuple):
 
 
 def _grid(arrays: dict[str, Any]) -> Grid:
+    check_side(finite_array(arrays["image_shape"], "image_shape").max(initial=0))
     pixel = positive_number(arrays["pixel_mm"], "pixel_mm")
     return Grid(pixel, positive_number(arrays.get("slice_mm", pixel), "slice_mm"))
 
@@ -66,7 +72,10 @@ def _is_archive(path: Path) -> bool:
         if file.read(2) == b"PK" or path.suffix.lower() == ".npz":
             return True
     if not is_interfile(path):
-        raise InputError("A study must be an .npz file, or an Interfile header such as NAME.hs.")
+        raise InputError(
+            "A study must be an .npz file, an Interfile header such as NAME.hs or, for spect, "
+            "NM DICOM projections."
+        )
     return False
 
 
@@ -76,22 +85,34 @@ def read_pet(path: Path, mu: Path | None = None) -> PetFile:
             arrays = read_archive(path, _REQUIRED, (*_GEOMETRY, *_MAPS, *_PET_INPUTS, "slice_mm"))
         else:
             arrays = pet_arrays(Header(path))
-        arrays |= {"mu_per_cm": read_map(mu, _grid(arrays))} if mu else {}
+        grid = _grid(arrays)
+        arrays |= {"mu_per_cm": read_map(mu, grid)} if mu else {}
         geometry = Geometry(**_only(arrays, _GEOMETRY))
         study = PetStudy(arrays["counts"], geometry, **_only(arrays, _MAPS))
-        return PetFile(study, _grid(arrays), _only(arrays, _PET_INPUTS))
+        return PetFile(study, grid, _only(arrays, _PET_INPUTS))
 
 
-def read_spect(path: Path, mu: Path | None = None) -> SpectFile:
-    with reading(path), blame(path, mu_per_cm=mu):
-        if _is_archive(path):
+def _spect_arrays(path: Path, energy_window: int | None) -> tuple[dict[str, Any], Grid]:
+    if is_dicom(path):
+        arrays = nm_arrays(path, energy_window)
+        return arrays, _grid(arrays)._replace(axes=PATIENT_AXES)
+    with reading(path):
+        if not _is_archive(path):
+            arrays = spect_arrays(Header(path), energy_window)
+        elif energy_window is None:
             arrays = read_archive(path, _REQUIRED, (*_CAMERA, *_SPECT_MAPS, "slice_mm"))
         else:
-            arrays = spect_arrays(Header(path))
-        arrays |= {"mu_per_cm": read_map(mu, _grid(arrays))} if mu else {}
+            raise InputError("An .npz study has no energy windows. Leave out --energy-window.")
+    return arrays, _grid(arrays)
+
+
+def read_spect(path: Path, mu: Path | None = None, energy_window: int | None = None) -> SpectFile:
+    with blame(path, mu_per_cm=mu):
+        arrays, grid = _spect_arrays(path, energy_window)
+        arrays |= {"mu_per_cm": read_map(mu, grid)} if mu else {}
         geometry = SpectGeometry(**_only(arrays, _CAMERA))
         study = SpectStudy(arrays["counts"], geometry, **_only(arrays, _SPECT_MAPS))
-        return SpectFile(study, _grid(arrays))
+        return SpectFile(study, grid)
 
 
 def read_map(path: Path, grid: Grid) -> np.ndarray:
@@ -100,11 +121,11 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
     if space is None:
         return data
     with reading(path):
-        data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
         if data.size != np.prod(data.shape[:3]):
             raise InputError(f"It has shape {data.shape}. Give one image for all frames.")
-        data = data.reshape(data.shape[:3])
-        turned = nibabel.apply_orientation(data, nibabel.io_orientation(space.affine))
+        # An identity affine is a placeholder, and says nothing of the patient.
+        target = space if np.array_equal(space.affine, np.eye(4)) else grid.space((1, 1, 1))
+        turned = turn_to(data.reshape(data.shape[:3]), space, target)[0][..., 0]
         sides = nibabel.affines.voxel_sizes(space.affine)
         if not np.allclose(sides, 1) and np.isclose(sides, grid.pixel_mm, rtol=0.02).sum() < 2:
             raise InputError(

@@ -1,5 +1,6 @@
 """Interfile headers, and the numbers in the file that they name."""
 
+import copy
 import math
 import re
 from pathlib import Path, PureWindowsPath
@@ -7,10 +8,11 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from jaxfilt.errors import InputError, warn
+from jaxfilt.io.limits import check_size
 from jaxfilt.io.text import encoding_of
 
 _LONGEST_HEADER = 1 << 20
-_KINDS = {"float": "f", "short float": "f", "long float": "f"}
+_KINDS = {"float": "f", "short float": "f", "long float": "f", "double": "f"}
 _KINDS |= {"signed integer": "i", "unsigned integer": "u"}
 
 
@@ -33,14 +35,27 @@ def is_interfile(path: Path) -> bool:
 
 class Header:
     def __init__(self, path: Path) -> None:
-        self.path, self._values = path, dict[str, str]()
+        self.path, self._values, self._head = path, dict[str, list[str]](), 0
         for line in re.sub(r"\\\r?\n", "", _text(path)).splitlines():
             key, _, value = line.partition(";")[0].partition(":=")
             if value.strip():
-                self._values.setdefault(_key(key), value.strip())
+                self._values.setdefault(_key(key), []).append(value.strip())
+
+    def _all(self, key: str) -> list[str]:
+        return self._values.get(_key(key)) or self._values.get(_key(key + "[1]"), [])
+
+    def occurrences(self, key: str) -> int:
+        return len(self._all(key))
+
+    def of_head(self, number: int) -> "Header":
+        """From 0. A camera's header repeats its keys for each head."""
+        header = copy.copy(self)
+        header._head = number
+        return header
 
     def text(self, key: str, default: str | None = None) -> str:
-        value = self._values.get(_key(key), self._values.get(_key(key + "[1]"), default))
+        values = self._all(key)
+        value = values[min(self._head, len(values) - 1)] if values else default
         if value is None:
             raise InputError(f"The header has no value for '{key}'. Add it.")
         return value
@@ -86,11 +101,17 @@ class Header:
         for file in (self.path.parent / name, self.path.parent / PureWindowsPath(name).name):
             if file.is_file():
                 return file
+        folded = PureWindowsPath(name).name.lower()  # Windows ignores letter case
+        if len(alike := [x for x in self.path.parent.iterdir() if x.name.lower() == folded]) == 1:
+            return alike[0]
         raise InputError(f"Its data belong in {name}, which is missing. Copy that too.")
 
     def data(self, shape: tuple[int, ...]) -> np.ndarray:
         """With the slowest axis first."""
-        if self.words("data compression", "none") != "none":
+        packing = {
+            self.words(x, "none") for x in ("data compression", "data encode", "compression")
+        }
+        if packing - {"none", "off"}:
             raise InputError("Its data are compressed. Export them uncompressed.")
         file, dtype = self._data_file(), self._dtype()
         offset = int(
@@ -102,8 +123,11 @@ class Header:
                 f"{file.name} has {present:,} bytes of data, but the header describes {needed:,}. "
                 "Check the sizes, or copy the file again."
             )
+        check_size(shape)
         if present > needed:
             warn(f"{file.name} has {present - needed:,} bytes beyond what its header describes.")
+        if dtype.itemsize > 1 and not self.occurrences("imagedata byte order"):
+            warn(f"{self.path.name} gives no byte order, so it is read as big-endian.")
         values = np.fromfile(file, dtype, math.prod(shape), offset=offset).reshape(shape)
         factor = self.number("image scaling factor", 1, positive=True)
         return values if factor == 1 else values * factor

@@ -1,4 +1,4 @@
-"""The files of `jaxfilt kinetics`."""
+"""The curves and results of `jaxfilt kinetics`."""
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -10,107 +10,146 @@ from jaxtyping import Real
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io import timing
-from jaxfilt.io.blame import reading
-from jaxfilt.io.images import Space, is_image, read_image, write_image
+from jaxfilt.io.blame import blame, reading
+from jaxfilt.io.columns import TIME_KEYS, Column
+from jaxfilt.io.dicom.dynamic import open_series
+from jaxfilt.io.dicom.files import is_dicom
+from jaxfilt.io.dicom.frames import series_frames
+from jaxfilt.io.images import is_image, open_image, write_image
+from jaxfilt.io.sidecars import Sidecar, read_sidecar, sidecar_of
 from jaxfilt.io.tables import numbers_in, read_columns, write_table
+from jaxfilt.io.timing import BLOOD_KEYS, FRAME_KEYS, Timing
 from jaxfilt.io.tuned import save_tuned
-from jaxfilt.kinetics import Frames, InputFunction, KineticFit
+from jaxfilt.io.units import concentration, conversion
+from jaxfilt.io.voxels import Space, Voxels
+from jaxfilt.kinetics import Frames, KineticFit
 
-_INPUT_KEYS = ("time", "plasma", "blood")
+_ROW_NUMBERS = ("", "frame", "frame_#", "frame_no", "frame_no.", "frame_number", "index")
 
 
 class CurveFile(NamedTuple):
     """A table has `names`, and an image has none."""
 
-    data: Real[np.ndarray, "*voxels frames"]
+    data: Real[np.ndarray, "*voxels frames"] | Voxels
     frames: Frames
     timing: str  # where the frame times came from
     names: list[str] | None = None
     space: Space | None = None
+    unit: str | None = None  # if the file states it
+    injection_s: float = 0.0  # what was taken off the file's times, to start at the injection
 
 
-def _given_timing(times: Path | None, dt: float | None, count: int) -> tuple[Frames, str] | None:
+def _timed(data: np.ndarray | Voxels, times: Timing) -> CurveFile:
+    return CurveFile(data, times.frames, times.source, injection_s=times.injection_s)
+
+
+def _given_timing(times: Path | None, dt: float | None, count: int) -> Timing | None:
     if times is not None:
         if dt is not None:
             warn("--dt is ignored, as --times is given.")
-        return timing.read_times(times, count), str(times)
-    return None if dt is None else (timing.evenly_spaced(dt, count), "--dt")
+        return timing.read_timing(times, count)
+    return None if dt is None else timing.evenly_spaced(dt, count)
+
+
+def _warn_of_decay(sidecar: Sidecar) -> None:
+    if sidecar.fields.get("ImageDecayCorrected") is False:
+        warn(f"{sidecar.path}: the image is not corrected for decay, which the models assume.")
+    elif isinstance(at := sidecar.fields.get("ImageDecayCorrectionTime"), int | float) and at:
+        warn(f"{sidecar.path}: decay is corrected to {at:g} s. Check that the blood's is too.")
 
 
 def _from_image(path: Path, times: Path | None, dt: float | None) -> CurveFile:
-    image = read_image(path)
-    data = image.data
-    if data.ndim > 4 and set(data.shape[4:]) == {1}:
-        data = data.reshape(data.shape[:4])
-    if data.ndim != 4 and (image.space or not 1 <= data.ndim <= 3):
-        raise InputError(f"The image has shape {data.shape}. Give one of (x, y, z, time).")
-    if not data.size:
-        raise InputError(f"The array has shape {data.shape}, and so no curves. Save it again.")
-    frames, source = _given_timing(times, dt, data.shape[-1]) or timing.image_timing(
-        path, image._replace(data=data)
-    )
-    if data.ndim > 2:
-        return CurveFile(data, frames, source, space=image.space)
-    rows = np.atleast_2d(data)
-    return CurveFile(rows, frames, source, list(map(str, range(len(rows)))))
+    image = open_image(path)
+    voxels = image.voxels
+    if set(voxels.shape[4:]) == {1}:
+        voxels.shape = voxels.shape[:4]
+    shape = voxels.shape
+    if len(shape) != 4 and (image.space or not 1 <= len(shape) <= 3):
+        raise InputError(f"The image has shape {shape}. Give one of (x, y, z, time).")
+    if 0 in shape:
+        raise InputError(f"The array has shape {shape}, and so no curves. Save it again.")
+    named = times and times.suffix.lower() == ".json"
+    given = _given_timing(times, dt, shape[-1])
+    sidecar = read_sidecar(times) if times and named else _sidecar(path, needed=not given)
+    if sidecar:
+        _warn_of_decay(sidecar)
+    source = _timed(voxels, given or timing.image_timing(image, sidecar))
+    source = source._replace(space=image.space, unit=sidecar.unit() if sidecar else None)
+    if len(shape) > 2:
+        return source
+    rows = np.atleast_2d(voxels.read())
+    return source._replace(data=rows, names=list(map(str, range(len(rows)))))
+
+
+def _sidecar(path: Path, needed: bool) -> Sidecar | None:
+    """With the times given, a broken sidecar costs only the unit."""
+    try:
+        return sidecar_of(path)
+    except InputError as error:
+        if needed:
+            raise
+        warn(f"The sidecar is not used. {error}")
+        return None
+
+
+def _from_dicom(path: Path, times: Path | None, dt: float | None) -> CurveFile:
+    series = open_series(path)
+    given = _given_timing(times, dt, series.shape[-1])
+    source = _timed(series, given or Timing(series_frames(series.planes), "DICOM"))
+    return source._replace(space=series.space, unit=series.unit)
+
+
+def _columns_of_numbers(path: Path) -> list[Column]:
+    columns = read_columns(path, TIME_KEYS, BLOOD_KEYS)
+    if notes := [x.name for x in columns if x.is_text and x.key not in FRAME_KEYS]:
+        warn(f"{path}: columns without any number are left out: {', '.join(notes)}.")
+    numbering = [x.name for x in columns if x.key in _ROW_NUMBERS and x.counts_rows]
+    return [x for x in columns if x.name not in notes + numbering] or columns
 
 
 def _from_table(path: Path, times: Path | None, dt: float | None) -> CurveFile:
-    columns = read_columns(path, timing.TIME_KEYS)
-    count = len(columns[0].cells)
-    given = _given_timing(times, dt, count)
-    if not given and not any(column.key in timing.TIME_KEYS for column in columns):
+    columns = _columns_of_numbers(path)
+    lines, has_times = columns[0].lines, any(x.key in TIME_KEYS for x in columns)
+    given = _given_timing(times, dt, len(lines))
+    if not given and not has_times:
         raise InputError(
             f"No column is named time or frame_start; the first is {columns[0].name[:40]!r}. "
             "Name one, or give --times or --dt if all columns are curves."
         )
-    if notes := [c.name for c in columns if c.is_text and c.key not in timing.FRAME_KEYS]:
-        warn(f"{path}: columns without any number are left out: {', '.join(notes)}.")
-    columns = [column for column in columns if column.name not in notes]
+    if not times and not has_times and len(set(steps := np.diff(lines))) > 1:
+        line = lines[int(np.argmax(steps))] + 1
+        warn(f"{path}: line {line} is empty, and is not a frame. Write NaN if it is a missing one.")
     numbers = numbers_in(columns)
-    named = timing.by_key(columns, numbers, timing.FRAME_KEYS)
-    is_curve = [column.key not in timing.FRAME_KEYS for column in columns]
-    names = [column.name for column, curve in zip(columns, is_curve, strict=True) if curve]
-    if not names:
+    named = timing.by_key(columns, numbers, ("weight",) if given else FRAME_KEYS)
+    curves = [x for x in columns if x.key not in FRAME_KEYS]
+    if not (names := [x.name for x in curves]):
         raise InputError("The table has times but no curves. Add a column for each.")
     if repeated := [name for name, uses in Counter(names).items() if uses > 1]:
         raise InputError(f"Two curves are named {repeated[0]!r}. Rename one.")
-    frames, source = given or (timing.frames_from(named), "table")
-    if given and "weight" in named and np.all(frames.weight == 1):
-        frames = Frames(frames.start, frames.duration, named["weight"])
-    return CurveFile(numbers[is_curve], frames, source, names)
+    units = [x.unit if concentration(x.unit) else None for x in curves]
+    if not (unit := next(filter(None, units), None)) and times and times.suffix.lower() == ".json":
+        unit = read_sidecar(times).unit()
+    factors = [conversion(repr(name), own, unit) for name, own in zip(names, units, strict=True)]
+    data = numbers[[x.key not in FRAME_KEYS for x in columns]] * np.array(factors)[:, None]
+    source = _timed(data, given or Timing(timing.frames_from(named), "table"))
+    if given and "weight" in named and np.all(given.frames.weight == 1):
+        frames = Frames(given.frames.start, given.frames.duration, named["weight"])
+        source = source._replace(frames=frames)
+    return source._replace(names=names, unit=unit)
 
 
-def read_curves(path: Path, times: Path | None, dt: float | None) -> CurveFile:
+def open_curves(path: Path, times: Path | None, dt: float | None) -> CurveFile:
+    """An image's `data` are `Voxels`, which have not been read yet. A table's are an array."""
+    if is_dicom(path):
+        with blame(path):
+            return _from_dicom(path, times, dt)
     with reading(path):
         return (_from_image if is_image(path) else _from_table)(path, times, dt)
 
 
-def read_input_function(path: Path) -> InputFunction:
-    """An empty cell is a sample that was not taken; its neighbours are joined instead."""
-    with reading(path):
-        everything = read_columns(path, _INPUT_KEYS[:2])
-        columns = [column for column in everything if column.key in _INPUT_KEYS]
-        if missing := set(_INPUT_KEYS[:2]) - {column.key for column in columns}:
-            raise InputError(
-                f"No column is named {' or '.join(sorted(missing))}. An input function has "
-                "the columns time, plasma and, if measured, blood."
-            )
-        if others := [column.name for column in everything if column.key not in _INPUT_KEYS]:
-            warn(f"{path}: only time, plasma and blood are used, and not {', '.join(others)}.")
-        units = {c.unit.lower() for c in columns if c.key != "time" and c.unit}
-        if len(units) > 1:
-            raise InputError("Plasma and blood have different units. Convert one of them.")
-        named = timing.by_key(columns, numbers_in(columns), _INPUT_KEYS)
-        time = named["time"]
-        for key in set(named) - {"time"}:
-            if not (taken := ~np.isnan(named[key])).any():
-                raise InputError(f"The column {key} is empty. Fill it in, or remove it.")
-            known_time, known = time[taken], named[key][taken]
-            if known_time[0] > 0:
-                known_time, known = np.append(0, known_time), np.append(0, known)
-            named[key] = np.where(taken, named[key], np.interp(time, known_time, known, left=0))
-        return InputFunction(**named)
+def read_curves(path: Path, times: Path | None, dt: float | None) -> CurveFile:
+    source = open_curves(path, times, dt)
+    return source._replace(data=np.asarray(source.data))
 
 
 def write_fit(folder: Path, fit: KineticFit, curves: CurveFile) -> None:

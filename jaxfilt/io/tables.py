@@ -1,127 +1,96 @@
 """Tables of numbers under a header row."""
 
 import csv
-import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfilt.errors import InputError
+from jaxfilt.io.columns import TIME_KEYS, Column, Row
+from jaxfilt.io.dft import dft_columns, is_dft
+from jaxfilt.io.headers import find_header, is_comment, split_rows, width
 from jaxfilt.io.numbers import as_number, as_numbers
 from jaxfilt.io.text import read_text
+from jaxfilt.io.units import concentration, seconds_in
+from jaxfilt.io.workbooks import is_workbook, sheet_rows
 
-_DELIMITERS = "\t;,| "
-_UNIT = re.compile(r"(.*?)\s*[\[(]([^][()]*)[])]")
-_HEADER_WITHIN = 100  # rows
-
-
-class Column(NamedTuple):
-    name: str
-    cells: list[str]
-    lines: list[int]
-
-    @property
-    def key(self) -> str:
-        """The name without its unit, in lower case and with underscores."""
-        return _key(self.name)
-
-    @property
-    def is_text(self) -> bool:
-        """Whether it holds words, and no cell has a digit."""
-        has_digit = any(re.search(r"\d", cell) for cell in self.cells)
-        return not has_digit and None in map(as_number, self.cells)
-
-    @property
-    def unit(self) -> str | None:
-        match = _UNIT.fullmatch(self.name)
-        return match[2].strip() if match else None
+_TIME_UNIT_IN_TITLE = re.compile(r"(?i)\btimes?(?:[ _]?units?\W+|\s+(?:are\s+|is\s+)?in\s+)(\w+)")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+def _units_in(row: Row) -> list[str] | None:
+    """If it is a second header row, of units."""
+    units = [cell.strip("[]() ") for cell in row.cells]
+    if any(re.match(r"\W*\d(?!/)", unit) for unit in units):
+        return None
+    known = any(seconds_in(x) or concentration(x) or x in ("px", "pixels") for x in units)
+    return [x if as_number(x) is None else "" for x in units] if known else None
 
 
-def _key(name: str) -> str:
-    match = _UNIT.fullmatch(name)
-    return re.sub(r"[\s_-]+", "_", (match[1] if match else name).lstrip("# ").lower())
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(text, newline=None)
-    if delimiter == " ":
-        lines = map(str.strip, lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(f"Line {reader.line_num}: {error}. Check its quotes.") from error
-
-
-def _is_numeric(row: Row) -> bool:
-    return all(as_number(cell) is not None for cell in row.cells)
-
-
-def _find_header(text: str, keys: Collection[str]) -> tuple[str, int] | None:
-    """The delimiter, and the line of the last row above the numbers that names one of `keys`."""
-    for delimiter in _DELIMITERS:
-        found = None
-        for _, row in zip(range(_HEADER_WITHIN), _rows(text, delimiter), strict=False):
-            if any(_key(cell) in keys for cell in row.cells):
-                found = row.line
-            elif found and _is_numeric(row):
-                break
-        if found:
-            return delimiter, found
-    return None
-
-
-def _without_known_names(text: str) -> list[Row]:
-    """The first row is the header. If it holds numbers, the columns are numbered instead."""
-    first = next(iter(text.strip().splitlines()), "")
-    rows = list(_rows(text, next((d for d in _DELIMITERS if d in first), ",")))
-    if rows and _is_numeric(rows[0]):
-        rows.insert(0, Row(0, [str(k + 1) for k in range(len(rows[0].cells))]))
-    return rows
-
-
-def _counts_rows(column: Column) -> bool:
-    count = len(column.cells)
-    return any(column.cells == list(map(str, range(k, k + count))) for k in (0, 1))
-
-
-def read_columns(path: Path, keys: Collection[str]) -> list[Column]:
-    """The columns of a table whose header may follow title rows if it names one of `keys`."""
-    text = read_text(path)
-    if found := _find_header(text, keys):
-        rows = [row for row in _rows(text, found[0]) if row.line >= found[1]]
-    else:
-        rows = _without_known_names(text)
-    if len(rows) < 2:
+def _columns(header: Row, body: list[Row]) -> list[Column]:
+    units = dict(enumerate(_units_in(body[0]) or ())) if body else {}
+    if not (body := body[bool(units) :]):
         raise InputError("The table has no rows of numbers. Check that it was saved whole.")
-    header, *body = rows
-    width = max(k for k, name in enumerate(header.cells) if name) + 1
     for line, cells in body:
-        if len(cells) < width or any(cells[len(header.cells) :]):
+        if len(cells) < width(header) or any(cells[len(header.cells) :]):
             raise InputError(
-                f"Line {line} has {len(cells)} cells, but the header has {width}. Give every row "
-                "one cell for each column, and use decimal points if commas separate the cells."
+                f"Line {line} has {len(cells)} cells, but the header has {width(header)}. Give "
+                "every row one cell for each column, and use decimal points if commas separate "
+                "the cells."
             )
     lines = [row.line for row in body]
-    columns = []
+    columns: list[Column] = []
     for k, name in enumerate(header.cells):
-        column = Column(name, [cells[k] if k < len(cells) else "" for _, cells in body], lines)
+        cells = [row.cells[k] if k < len(row.cells) else "" for row in body]
+        column = Column(name, cells, lines, units.get(k) or None)
         if name:
             columns.append(column)
-        elif any(column.cells) and not (k == 0 and _counts_rows(column)):  # as pandas and R do
+        elif any(cells) and not (not columns and column.counts_rows):  # as pandas and R write
             raise InputError(f"Column {k + 1} has no name. Name it in line {header.line}.")
     return columns
+
+
+def _with_pmod_units(columns: list[Column]) -> list[Column]:
+    """In start[seconds] end[kBq/cc], both times are seconds and the curves are in kBq/cc."""
+    if [column.key for column in columns[:2]] != ["frame_start", "frame_end"]:
+        return columns
+    start, end, *curves = columns
+    if not start.unit or seconds_in(end.unit or ""):
+        return columns
+    curves = [x if concentration(x.unit) else x._replace(stated_unit=end.unit) for x in curves]
+    return [start, end._replace(stated_unit=start.unit), *curves]
+
+
+def _with_title_unit(columns: list[Column], remarks: list[Row]) -> list[Column]:
+    """From a remark such as "# timeunit := min" or "Time in minutes"."""
+    named = _TIME_UNIT_IN_TITLE.findall("\n".join(" ".join(row.cells) for row in remarks))
+    unit = next(filter(seconds_in, named), None)
+    return [
+        x._replace(stated_unit=unit) if x.key in TIME_KEYS and not x.unit else x for x in columns
+    ]
+
+
+def read_columns(path: Path, keys: Collection[str], unlike: Collection[str] = ()) -> list[Column]:
+    """The columns of a table whose header may follow title rows, and should name one of `keys`.
+
+    Of a workbook's sheets, those that name one of `unlike` are the last choice.
+    """
+    if is_workbook(path):
+        rows = sheet_rows(path, keys, unlike)
+    elif is_dft(text := read_text(path)):
+        return dft_columns(text)
+    else:
+        rows = split_rows(text, keys)
+    if not rows:
+        raise InputError("The table has no rows of numbers. Check that it was saved whole.")
+    header = find_header(rows, keys)
+    # Under numbered columns, the table starts at the first row of numbers.
+    top = header.line or next(x.line for x in rows if as_number(x.cells[0]) is not None) - 1
+    body = [row for row in rows if row.line > top and not is_comment(row)]
+    remarks = [row for row in rows if row is not header and (row.line <= top or is_comment(row))]
+    return _with_title_unit(_with_pmod_units(_columns(header, body)), remarks)
 
 
 def numbers_in(columns: Sequence[Column]) -> Float[np.ndarray, "columns rows"]:

@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from jaxfilt.errors import InputError, warn
+from jaxfilt.io.limits import check_text_size
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -25,6 +26,7 @@ def encoding_of(raw: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
+    check_text_size(path.stat().st_size)
     raw = path.read_bytes()
     guessed = False
     try:

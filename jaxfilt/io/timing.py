@@ -1,33 +1,36 @@
 """Frame times from tables, BIDS sidecars and image headers."""
 
-import json
-import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.errors import InputError
-from jaxfilt.io.blame import reading
-from jaxfilt.io.images import Image
-from jaxfilt.io.tables import Column, numbers_in, read_columns
-from jaxfilt.io.text import read_text
+from jaxfilt.errors import InputError, warn
+from jaxfilt.io.blame import blame, reading
+from jaxfilt.io.columns import TIME_KEYS, Column
+from jaxfilt.io.sidecars import Sidecar, read_sidecar
+from jaxfilt.io.tables import numbers_in, read_columns
+from jaxfilt.io.units import seconds_in
+from jaxfilt.io.voxels import OpenImage
 from jaxfilt.kinetics import Frames
 
-TIME_KEYS = ("time", "frame_start", "frame_duration", "frame_end")
 FRAME_KEYS = (*TIME_KEYS, "weight")
-_SECONDS = {
-    name: seconds
-    for names, seconds in (
-        ("ms msec millisecond", 1e-3),
-        ("s sec second", 1.0),
-        ("min minute", 60.0),
-        ("h hr hour", 3600.0),
-    )
-    for unit in names.split()
-    for name in (unit, unit + "s")
-}
+BLOOD_KEYS = ("plasma", "total_plasma", "blood", "parent_fraction")
 Named = dict[str, Float[np.ndarray, " rows"]]
+_FASTEST_MR_VOLUME = 0.1  # seconds
+
+
+class Timing(NamedTuple):
+    frames: Frames  # from the injection, if its time is known
+    source: str
+    injection_s: float = 0.0  # on the clock of the source
+
+
+def _seconds(column: Column) -> float:
+    if not (seconds := seconds_in(column.unit or "s")):
+        raise InputError(f"The unit of {column.name!r} is unknown. Use ms, s, min or h.")
+    return seconds
 
 
 def by_key(columns: list[Column], numbers: np.ndarray, keys: tuple[str, ...]) -> Named:
@@ -36,45 +39,42 @@ def by_key(columns: list[Column], numbers: np.ndarray, keys: tuple[str, ...]) ->
     for column, values in zip(columns, numbers, strict=True):
         if column.key not in keys:
             continue
-        if column.key in found:
-            raise InputError(f"There are two columns for {column.key}. Remove one.")
-        if column.key in TIME_KEYS and column.unit is not None:
-            if column.unit.lower() not in _SECONDS:
-                raise InputError(f"The unit of {column.name!r} is unknown. Use ms, s, min or h.")
-            values = values * _SECONDS[column.unit.lower()]
-        found[column.key] = values
+        values = values * _seconds(column) if column.key in TIME_KEYS else values
+        # The same times may be there twice, in seconds and in rounded minutes.
+        if not np.allclose(found.setdefault(column.key, values), values, 1e-3, 0.5, True) or (
+            column.key not in TIME_KEYS and found[column.key] is not values
+        ):
+            raise InputError(f"There are two columns for {column.key}. Remove or rename one.")
+    spans = [x for x in columns if x.key in TIME_KEYS and x.key != "time" and x.key in keys]
+    if any(_seconds(x) != 1 for x in spans) and (bare := [x for x in spans if not x.unit]):
+        raise InputError(
+            f"{bare[0].name!r} has no unit, but other times are not in seconds. "
+            f"Write its unit too, as in '{bare[0].name} [min]'."
+        )
     return found
 
 
 def frames_from(named: Named) -> Frames:
     weight = named.get("weight", 1)
-    if "frame_start" in named and "frame_duration" in named:
-        return Frames(named["frame_start"], named["frame_duration"], weight)
-    if "frame_start" in named and "frame_end" in named:
-        return Frames(named["frame_start"], named["frame_end"] - named["frame_start"], weight)
-    if set(named) - {"weight"} == {"time"}:
-        return Frames(named["time"], weight=weight)
+    start, middle, end = (named.get(f"frame_{x}") for x in ("start", "middle", "end"))
+    duration = named.get("frame_duration")
+    if start is not None and duration is not None:
+        if end is not None and not np.allclose(end - start, duration, 0.05, 1):
+            raise InputError("The frames' ends and durations disagree. Remove the wrong column.")
+        return Frames(start, duration, weight)
+    if start is not None and end is not None:
+        return Frames(start, end - start, weight)
+    if duration is not None and middle is not None:
+        return Frames(middle - duration / 2, duration, weight)
+    if duration is not None and end is not None:
+        return Frames(end - duration, duration, weight)
+    if (given := set(named) & set(TIME_KEYS)) and given <= {"time", "frame_middle"}:
+        return Frames(named["time" if "time" in given else "frame_middle"], weight=weight)
     raise InputError(
-        "The header must name either time, or frame_start and frame_duration; "
-        f"it has {', '.join(key for key in named if key != 'weight') or 'neither'}."
+        "The header must name either time, or frame_start and frame_duration; it has "
+        f"{', '.join(key for key in named if key in TIME_KEYS) or 'neither'}. "
+        "Say which times are the frames' starts, and add how long each lasts."
     )
-
-
-def _sidecar_frames(path: Path, count: int) -> Frames | None:
-    with reading(path):
-        try:
-            fields = json.loads(read_text(path))
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"This is not valid JSON ({error}). Correct it.") from error
-        if not isinstance(fields, dict):
-            raise InputError("A sidecar must be a JSON object. Correct it, or give --times.")
-        if "FrameTimesStart" in fields:
-            if "FrameDuration" not in fields:
-                raise InputError("It has FrameTimesStart but no FrameDuration. Add that.")
-            return _counted(Frames(fields["FrameTimesStart"], fields["FrameDuration"]), count)
-        if "VolumeTiming" in fields:
-            return _counted(Frames(fields["VolumeTiming"]), count)
-    return None
 
 
 def _counted(frames: Frames, count: int) -> Frames:
@@ -85,37 +85,71 @@ def _counted(frames: Frames, count: int) -> Frames:
     return frames
 
 
-def read_times(path: Path, count: int) -> Frames:
+def _sidecar_timing(sidecar: Sidecar, count: int) -> Timing | None:
+    path, fields = sidecar
+    with blame(path):
+        if "VolumeTiming" in fields and "FrameTimesStart" not in fields:
+            return Timing(_counted(Frames(fields["VolumeTiming"]), count), str(path))
+        missing = [name for name in ("FrameTimesStart", "FrameDuration") if name not in fields]
+        if len(missing) == 2:
+            return None
+        if missing:
+            raise InputError(
+                f"It times the frames, but has no {missing[0]}. Add it, or give --times."
+            )
+        durations = fields["FrameDuration"]
+        is_shared = isinstance(durations, list) and len(durations) == 1
+        frames = Frames(fields["FrameTimesStart"], durations[0] if is_shared else durations)
+        _counted(frames, count)
+    if frames.start[0] < (scan := sidecar.number("ScanStart")) - 1 and "ScanStart" in fields:
+        warn(
+            f"{path}: the first frame starts at {frames.start[0]:g} s, before ScanStart at "
+            f"{scan:g} s. FrameTimesStart is taken from TimeZero; correct it if it is not."
+        )
+    injection = sidecar.number("InjectionStart")
+    return Timing(Frames(frames.start - injection, frames.duration), str(path), injection)
+
+
+def read_timing(path: Path, count: int) -> Timing:
     """From a table, a bare list of seconds or a BIDS sidecar."""
     with reading(path):
         if path.suffix.lower() == ".json":
-            if frames := _sidecar_frames(path, count):
-                return frames
+            if timing := _sidecar_timing(read_sidecar(path), count):
+                return timing
             raise InputError("It has no FrameTimesStart or VolumeTiming. Give a table of times.")
-        columns = read_columns(path, TIME_KEYS)
+        columns = read_columns(path, TIME_KEYS, BLOOD_KEYS)
         bare = columns[0].name == "1"
         if bare and 1 in (len(columns), len(columns[0].cells)):
-            return _counted(Frames(numbers_in(columns).ravel()), count)
-        columns = [column for column in columns if column.key in FRAME_KEYS]
-        named = by_key(columns, numbers_in(columns), FRAME_KEYS)
-        return _counted(frames_from(named), count)
+            frames = Frames(numbers_in(columns).ravel())
+        else:
+            columns = [column for column in columns if column.key in FRAME_KEYS]
+            frames = frames_from(by_key(columns, numbers_in(columns), FRAME_KEYS))
+        return Timing(_counted(frames, count), str(path))
 
 
-def evenly_spaced(step: float, count: int) -> Frames:
+def evenly_spaced(step: float, count: int) -> Timing:
     if not 0 < step < np.inf:
         raise InputError(f"--dt must be a positive number of seconds, not {step:g}.")
-    return Frames(step * np.arange(count))
+    return Timing(Frames(step * np.arange(count)), "--dt")
 
 
-def image_timing(path: Path, image: Image) -> tuple[Frames, str]:
-    """From the sidecar or else the header, and which it was."""
-    count = image.data.shape[-1]
-    sidecar = path.with_name(re.sub(r"(?i)\.\w+(\.gz)?$", ".json", path.name))
-    if sidecar.is_file() and (frames := _sidecar_frames(sidecar, count)):
-        return frames, str(sidecar)
-    if image.time_step is None:
+def image_timing(image: OpenImage, sidecar: Sidecar | None) -> Timing:
+    """From the sidecar or else the header."""
+    count, step = image.voxels.shape[-1], image.time_step
+    if sidecar and (timing := _sidecar_timing(sidecar, count)):
+        return timing
+    if step is None:
         raise InputError(
             "The frame times are unknown: no sidecar gives them, and no header gives a time step "
             "with its unit. Give --times FILE or --dt SECONDS."
         )
-    return Frames(image.time_offset + image.time_step * np.arange(count)), "header"
+    if (
+        sidecar
+        and step < _FASTEST_MR_VOLUME
+        and np.isclose(sidecar.number("RepetitionTime"), step, 0.01)
+    ):
+        raise InputError(
+            f"The header's time step of {step:g} s is the MR sequence's repetition time, and not "
+            "the time between frames. Give --times FILE or --dt SECONDS."
+        )
+    return Timing(Frames(image.time_offset + step * np.arange(count)), "header")

@@ -29,7 +29,7 @@ def _series(name: str, values: ArrayLike, length: int | None = None) -> Float[np
     return array
 
 
-def _require_increasing(name: str, times: Float[np.ndarray, " n"]) -> None:
+def require_increasing(name: str, times: Float[np.ndarray, " n"]) -> None:
     if np.any(backward := np.diff(times) <= 0):
         k = int(np.argmax(backward))
         raise InputError(
@@ -56,7 +56,7 @@ class Frames:
         start = _series("The frame time", start)
         duration = _series("The frame duration", duration, len(start))
         weight = _series("The frame weight", weight, len(start))
-        _require_increasing("Frame times", start)
+        require_increasing("Frame times", start)
         if np.any(duration) and np.any(duration <= 0):
             k = int(np.argmax(duration <= 0))
             raise InputError(f"Frame {k + 1} lasts {duration[k]:g} s. Durations must be positive.")
@@ -105,7 +105,7 @@ class InputFunction:
         time = _series("The input's time", time)
         plasma = _series("The input's plasma", plasma, len(time))
         blood = plasma if blood is None else _series("The input's blood", blood, len(time))
-        _require_increasing("The input's times", time)
+        require_increasing("The input's times", time)
         if len(time) < 2 or not np.any(plasma > 0):
             raise InputError("The input needs two or more samples, and a positive plasma value.")
         for name, value in (("time", time), ("plasma", plasma), ("blood", blood)):

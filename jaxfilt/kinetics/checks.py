@@ -62,21 +62,28 @@ def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     return inside
 
 
-def check_coverage(input: InputFunction, frames: Frames) -> None:
-    last, end = input.time[-1], frames.end[frames.weight > 0][-1]
-    if last < end / 30:
-        raise InputError(
-            f"The input function ends at {last:g} s and the frames at {end:g} s. "
-            "If its times are minutes, convert them or write the unit in the header: time [min].",
-            "input",
-        )
-    if end - last > 0.1 * abs(end):
-        warn(f"The input function ends at {last:g} s; its last value is held until {end:g} s.")
-    if input.time[0] > 0 and input.plasma[0] > 0.1 * input.plasma.max():
+def warn_of_extension(
+    name: str, time: np.ndarray, value: np.ndarray, start: float, end: float
+) -> None:
+    """Where it matters that samples are continued back to `start` or on to `end`."""
+    if end - time[-1] > 0.1 * abs(end):
+        warn(f"{name} ends at {time[-1]:g} s; its last value is held until {end:g} s.")
+    if time[0] > max(start, 0) and value[0] > 0.1 * value.max():
         warn(
-            f"The input function starts at {input.time[0]:g} s, after the tracer has arrived. "
+            f"{name} starts at {time[0]:g} s, after the tracer has arrived. "
             "It is taken to rise in a straight line from zero at time zero."
         )
+
+
+def check_coverage(input: InputFunction, frames: Frames) -> None:
+    last, end = input.time[-1], frames.end[frames.weight > 0][-1]
+    ends = f"The input function ends at {last:g} s and the frames at {end:g} s."
+    remedy = "are minutes, convert them or write the unit in the header: time [min]."
+    if last < end / 30:
+        raise InputError(f"{ends} If its times {remedy}", "input")
+    if frames.end[-1] < last / 30:
+        warn(f"{ends} If the frames' times {remedy}")
+    warn_of_extension("The input function", input.time, input.plasma, 0, end)
 
 
 def check_size(dynamics: Dynamics, prior: WeakPrior, peaks: Float[np.ndarray, " voxels"]) -> None:

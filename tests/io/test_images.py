@@ -1,5 +1,6 @@
 import gzip
 import json
+import tracemalloc
 
 import nibabel
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfilt import InputError
 from jaxfilt.io.images import Space, read_image, read_mask, write_image
-from jaxfilt.io.kinetics import read_curves
-from jaxfilt.io.timing import read_times
+from jaxfilt.io.kinetics import open_curves, read_curves
+from jaxfilt.io.timing import read_timing
 
 VOXELS = np.random.default_rng(0).uniform(0, 900, (14, 13, 2, 3)).astype(np.float32)
 
@@ -65,10 +66,10 @@ def test_timing_comes_from_times_then_dt_then_sidecar_then_header(tmp_path):
 
 
 def test_public_sidecars(data):
-    frames = read_times(data / "bids_pet/pet002/sub-01_ses-baseline_pet.json", 32)
+    frames = read_timing(data / "bids_pet/pet002/sub-01_ses-baseline_pet.json", 32).frames
     assert (frames.start[1], frames.end[-1]) == (10, 3216)
     with pytest.raises(InputError, match="not end times"):
-        read_times(data / "bids_pet/pet001/sub-01_ses-01_trc-CIMBI36_pet.json", 45)
+        read_timing(data / "bids_pet/pet001/sub-01_ses-01_trc-CIMBI36_pet.json", 45)
 
 
 def damaged_files():
@@ -113,3 +114,73 @@ def test_a_long_axis_and_a_shear_are_written_whole(tmp_path):
     image = nibabel.load(tmp_path / "a.nii.gz")
     assert_array_equal(image.get_fdata(), np.arange(40_000).reshape(-1, 1, 1))
     assert_allclose(image.affine, affine)
+
+
+def test_a_mask_may_store_the_same_grid_in_another_order(tmp_path):
+    mask = nibabel.Nifti1Image(VOXELS[..., 0], nifti().affine)
+    nibabel.save(mask.as_reoriented([[1, -1], [0, 1], [2, -1]]), tmp_path / "mask.nii")
+    found = read_mask(tmp_path / "mask.nii", VOXELS.shape[:3], Space(nifti().affine))
+    assert_array_equal(found, VOXELS[..., 0])
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.hdr"])
+def test_frames_come_one_at_a_time(tmp_path, name):
+    stored = np.random.default_rng(1).integers(-99, 99, (64, 48, 16, 80)).astype(">i2")
+    image = nibabel.Nifti1Image(stored, np.eye(4), nibabel.Nifti1Header(endianness=">"), dtype="i2")
+    image.header.set_slope_inter(0.5, 3)
+    nibabel.save(image, tmp_path / name)
+    expected = nibabel.load(tmp_path / name).get_fdata(dtype=np.float32)
+    tracemalloc.start()
+    voxels = open_curves(tmp_path / name, None, 1).data
+    for k, volume in zip(range(80), voxels.volumes(), strict=True):
+        assert volume.dtype == np.float32 and np.array_equal(volume, expected[..., k])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < expected.nbytes / 2.5  # the unpacker's own buffer takes 4 MB
+    assert voxels.shape == stored.shape and voxels.files == sorted(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["cut.nii.gz", "short.nii.gz", "flipped.nii.gz"])
+def test_damage_shows_by_the_last_frame(tmp_path, name):
+    (tmp_path / name).write_bytes(damaged_files()[name])
+    with pytest.raises(InputError, match=f"{name}: This is not a whole"):
+        volumes = open_curves(tmp_path / name, None, 1).data.volumes()
+        for _ in range(3):
+            next(volumes)
+
+
+def test_a_total_body_study_opens_without_being_read(tmp_path):
+    header = nifti().header
+    header.set_data_shape((400, 400, 600, 60))
+    with (tmp_path / "a.nii.gz").open("wb") as file:
+        file.write(gzip.compress(header.binaryblock + bytes(1 << 20)))
+        file.truncate(30_000_000)
+    assert open_curves(tmp_path / "a.nii.gz", None, None).data.shape == (400, 400, 600, 60)
+
+
+def test_a_sidecar_is_inherited_and_counts_from_the_injection(tmp_path):
+    (folder := tmp_path / "sub-1/pet").mkdir(parents=True)
+    nibabel.save(nifti(), folder / "sub-1_trc-a_pet.nii")
+    shared = {"FrameTimesStart": [0, 20, 60], "FrameDuration": [20, 40, 60], "Units": "Bq/mL"}
+    files = {"dataset_description": {}, "pet": shared, "trc-b_pet": {"Units": "SUV"}}
+    for name, fields in (files | {"sub-1/pet/sub-1_trc-a_pet": {"InjectionStart": 15}}).items():
+        (tmp_path / f"{name}.json").write_text(json.dumps(fields))
+    source = open_curves(folder / "sub-1_trc-a_pet.nii", None, None)
+    assert source.frames.start.tolist() == [-15, 5, 45]
+    assert (source.unit, source.injection_s) == ("Bq/mL", 15)
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"FrameDuration": [1, 2, 3]}, "no FrameTimesStart"),
+        ({"RepetitionTime": 0.004}, "repetition"),
+    ],
+)
+def test_a_header_step_that_the_sidecar_contradicts_is_not_used(tmp_path, fields, words):
+    image = nifti()
+    image.header["pixdim"][4] = 0.004
+    nibabel.save(image, tmp_path / "a.nii")
+    (tmp_path / "a.json").write_text(json.dumps(fields))
+    with pytest.raises(InputError, match=words):
+        open_curves(tmp_path / "a.nii", None, None)

@@ -64,6 +64,7 @@ def test_interfile_geometry(header, newline, encoding):
         ("[1] := 5", "[1] := five", "Write a number"),
         ("[1] := 5", "[1] := -5", "positive"),
         ("[4] := 1", "[4] := 3", "one segment"),
+        ("{ -1}", "{ 1}", "oblique segments"),
         ("p.s", "q.s", "missing"),
         ("signed integer", "ASCII", "number format"),
         ("Inner ring", "Outer ring", "inner ring diameter"),
@@ -79,7 +80,7 @@ def test_bad_headers(header, old, new, words):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("mMR_sinogram.s.hdr", "one segment"),
+        ("mMR_sinogram.s.hdr", "oblique segments .121 in all"),
         ("PET_TOF_Interfile_header_Signa_PETMR.hs", "time of flight"),
         ("test_image_PM_QP_6.hv", "an image"),
         ("SPECT_Interfile_header.hs", "jaxfilt spect"),
@@ -101,6 +102,7 @@ def test_central_bin_size_equals_stirs_own(data):
         ({"counts": COUNTS.T}, "axes in that order"),
         ({"background": None}, "Python objects"),
         ({"pixel_mm": "2"}, "real numbers"),
+        ({"image_shape": (10**6, 10**6)}, "over the limit"),
         ({"slice_mm": 0}, "positive"),
     ],
 )

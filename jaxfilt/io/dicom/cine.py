@@ -6,22 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilt.errors import InputError, warn
-from jaxfilt.io.dicom.clock import acquired, after_trigger, clock, distinct
+from jaxfilt.io.dicom.clock import acquired, after_trigger, clock, distinct, loop_times
 from jaxfilt.io.dicom.files import read_planes
 from jaxfilt.io.dicom.planes import Plane, column
 from jaxfilt.io.dicom.series import check_one_kind, check_one_series, slice_numbers
 
 Times = Float[np.ndarray, " frames"]
 _CENTIMETRES = 3  # an ultrasound region's code for that unit
-
-
-def _loop_times(plane: Plane, count: int) -> Times:
-    """Of a classic multi-frame file. Each entry of its vector is the time since the last frame."""
-    steps = np.array(plane.numbers("FrameTimeVector"))
-    if len(steps) == count and distinct(times := np.cumsum(steps) / 1000):
-        return times - times[0]
-    step = plane.number("FrameTime", 0) / 1000 or 1 / (plane.number("CineRate", 0) or np.nan)
-    return step * np.arange(count)
 
 
 def _times(planes: list[Plane]) -> Times | None:
@@ -33,7 +24,7 @@ def _times(planes: list[Plane]) -> Times | None:
         return trigger
     clocks = [start - start.min(), trigger, column(planes, "FrameReferenceTime") / 1000]
     if len({plane.path for plane in planes}) == 1:
-        clocks.append(_loop_times(planes[0], len(planes)))
+        clocks.append(loop_times(planes[0], len(planes)))
     return next(filter(distinct, clocks), None)
 
 
@@ -88,7 +79,7 @@ def read_cine(path: Path) -> tuple[list[Plane], Times | None]:
     planes = read_planes(path)
     check_one_series(planes)
     check_one_kind(planes)
-    slices = int(max(slice_numbers(planes).max() + 1, *planes[0].numbers("SliceVector"), 1))
+    slices = slice_numbers(planes).max() + 1
     if slices > 1:
         raise InputError(
             f"It holds {slices} slices, and a sequence is one. Put the files of one slice in a "

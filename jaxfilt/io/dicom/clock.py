@@ -64,3 +64,12 @@ def after_trigger(planes: Sequence[Plane]) -> Float[np.ndarray, " planes"]:
 def distinct(values: np.ndarray) -> bool:
     """Whether every value is known, and no two are equal."""
     return bool(np.isfinite(values).all()) and len(np.unique(values)) == len(values)
+
+
+def loop_times(plane: Plane, count: int) -> Float[np.ndarray, " frames"]:
+    """Of a classic multi-frame file. Each entry of its vector is the time since the last frame."""
+    steps = np.array(plane.numbers("FrameTimeVector"))
+    if len(steps) == count and distinct(times := np.cumsum(steps) / 1000):
+        return times - times[0]
+    step = plane.number("FrameTime", 0) / 1000 or 1 / (plane.number("CineRate", 0) or np.nan)
+    return step * np.arange(count)

@@ -55,6 +55,10 @@ def _real(plane: Plane, stored: np.ndarray, dataset: Any, as_shown: bool) -> np.
         stored = apply_color_lut(stored, dataset)
     if stored.ndim == 3:
         return stored[..., :3] @ _LUMA
+    if plane.text("Modality") == "PT" and "RealWorldValueSlope" in plane:  # enhanced PET
+        return stored * plane.number("RealWorldValueSlope") + plane.number(
+            "RealWorldValueIntercept", 0
+        )
     if dataset.get("ModalityLUTSequence"):
         stored = apply_modality_lut(stored, dataset)
     elif colours == "MONOCHROME1" and as_shown:

@@ -16,14 +16,14 @@ _KEYWORDS = """
     SOPInstanceUID SeriesInstanceUID StudyInstanceUID SeriesNumber SeriesDescription Modality
     ImageType FrameType SeriesType InstanceNumber Rows Columns NumberOfFrames BitsAllocated
     BitsStored PixelRepresentation SamplesPerPixel PhotometricInterpretation RescaleSlope
-    RescaleIntercept RescaleType Units PixelSpacing ImagerPixelSpacing SliceThickness
+    RescaleIntercept Units PixelSpacing ImagerPixelSpacing SliceThickness
     SpacingBetweenSlices ImagePositionPatient ImageOrientationPatient SliceLocation
     EchoNumbers EffectiveEchoTime FlipAngle ComplexImageComponent
     SeriesDate SeriesTime AcquisitionDate AcquisitionTime AcquisitionDateTime ContentDate
-    ContentTime FrameAcquisitionDateTime FrameAcquisitionDuration FrameReferenceDateTime
+    ContentTime FrameAcquisitionDateTime FrameAcquisitionDuration
     FrameReferenceTime ActualFrameDuration TriggerTime NominalCardiacTriggerDelayTime FrameTime
-    FrameTimeVector CineRate TemporalPositionIdentifier TemporalPositionIndex TemporalResolution
-    NumberOfSlices NumberOfTimeSlices DecayCorrection DecayCorrected
+    FrameTimeVector CineRate TemporalPositionIdentifier TemporalPositionIndex
+    NumberOfTimeSlices NumberOfTemporalPositions DecayCorrection DecayCorrected
     RadiopharmaceuticalInformationSequence RadiopharmaceuticalStartTime
     RadiopharmaceuticalStartDateTime
     SequenceOfUltrasoundRegions RegionSpatialFormat RegionLocationMaxX1 RegionLocationMaxY1
@@ -32,12 +32,13 @@ _KEYWORDS = """
     EnergyWindowInformationSequence EnergyWindowName EnergyWindowRangeSequence
     EnergyWindowLowerLimit EnergyWindowUpperLimit DetectorInformationSequence CollimatorType
     RotationInformationSequence StartAngle AngularStep RotationDirection RadialPosition ScanArc
-    NumberOfFramesInRotation
+    NumberOfFramesInRotation TableTraverse CenterOfRotationOffset CorrectedImage
+    RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence CodeValue
 """
 _MACROS = """
     PixelMeasuresSequence PlanePositionSequence PlaneOrientationSequence FrameContentSequence
     PixelValueTransformationSequence CardiacSynchronizationSequence MREchoSequence
-    MRImageFrameTypeSequence
+    MRImageFrameTypeSequence RealWorldValueMappingSequence
 """
 KEYWORDS, MACROS = frozenset(_KEYWORDS.split()), _MACROS.split()
 
@@ -107,10 +108,29 @@ def _in_groups(groups: Sequence[Any]) -> dict[str, tuple[Any, ...]]:
     return {keyword: value for item in items for keyword, value in _plain(item).items()}
 
 
+def _nm_slices(path: Path, common: Mapping[str, Any], count: int) -> list[Plane]:
+    """An NM volume gives its first slice's position, and a spacing whose sign is the direction."""
+    tags = Tags(path, common)
+    values = ChainMap(*(dict(x.values) for x in [tags, *tags.items("DetectorInformationSequence")]))
+    tags = Tags(path, values)
+    along, down = np.reshape(tags.numbers("ImageOrientationPatient", 6) or np.eye(2, 3), (2, 3))
+    spacing = tags.number("SpacingBetweenSlices", 0) or tags.number("SliceThickness", 1)
+    steps = np.outer(
+        np.array(tags.numbers("SliceVector", count)) - 1, spacing * np.cross(along, down)
+    )
+    positions = steps + (tags.numbers("ImagePositionPatient", 3) or 0)
+    return [
+        Plane(path, values.new_child({"ImagePositionPatient": tuple(x)}), k)
+        for k, x in enumerate(positions)
+    ]
+
+
 def planes_of(path: Path, dataset: Any, count: int) -> list[Plane]:
     """A frame's own functional groups come first, then the shared ones, then the file's tags."""
     common = _plain(dataset) | _in_groups(dataset.get("SharedFunctionalGroupsSequence") or [])
     own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    if not own and "SliceVector" in common:
+        return _nm_slices(path, common, count)
     if not own:
         return [Plane(path, common, k) for k in range(count)]
     if len(own) != count:

@@ -42,6 +42,12 @@ def _part(plane: Plane) -> str:
 def check_one_kind(planes: Sequence[Plane]) -> None:
     if any("MOSAIC" in plane.text("ImageType") for plane in planes):
         raise InputError("Its images are mosaics of slices. Convert it to NIfTI with dcm2niix.")
+    for vector in ("EnergyWindow", "Detector", "AngularView"):
+        if len(set(planes[0].numbers(f"{vector}Vector"))) > 1:
+            raise InputError(
+                f"Its frames differ in their {vector}Vector, and not in time alone. Export one "
+                "view and energy window, or use jaxfilt spect for projections."
+            )
     kinds = {
         "sizes": {str(plane.shape) for plane in planes},
         "echoes": {x.text("EchoNumbers") or x.text("EffectiveEchoTime") for x in planes},

@@ -1,0 +1,54 @@
+"""Turku PET Centre's DFT files: four title lines, then times and curves."""
+
+import re
+
+from jaxfilt.errors import InputError
+from jaxfilt.io.columns import Column, Row
+
+_TIMES = {
+    "time": ["time"],
+    "times": ["frame_start", "frame_end"],
+    "start": ["frame_start"],
+    "end": ["frame_end"],
+}
+
+
+def _rows(text: str, most: int | None = None) -> list[Row]:
+    lines = (line.partition("#")[0] for line in text.splitlines())
+    return [Row(k, line.split()) for k, line in enumerate(lines, 1) if line.strip()][:most]
+
+
+def is_dft(text: str) -> bool:
+    titles = [row.cells[0].lower() for row in _rows(text, 4)]
+    return len(titles) == 4 and bool(
+        re.fullmatch(r"dft\d?", titles[0]) and re.match(r"times?\b|start|end|distance", titles[3])
+    )
+
+
+def dft_columns(text: str) -> list[Column]:
+    """A curve's name joins its region, hemisphere and plane, where those are not a dot."""
+    regions, sides, planes, sizes, *body = _rows(text)
+    count, unit = len(regions.cells) - 1, planes.cells[0]
+    timing = re.match(r"(\w+)\s*\((\w+)\)", " ".join(sizes.cells))
+    if not timing or timing[1].lower() not in _TIMES:
+        raise InputError(f"Line {sizes.line} must start like 'Times (min)'. Correct it.")
+    if not count or not body or min(len(sides.cells), len(planes.cells)) <= count:
+        raise InputError(
+            "Its title lines or numbers are incomplete. Check that it was saved whole."
+        )
+    titles = zip(*(row.cells[-count:] for row in (regions, sides, planes)), strict=True)
+    names = [" ".join(x for x in title if x != ".") or str(k) for k, title in enumerate(titles, 1)]
+    names = ["weight" if name.lower().split()[0] == "weight" else name for name in names]
+    units: dict[int, str] = dict(enumerate([timing[2]] * len(times := _TIMES[timing[1].lower()])))
+    for line, cells in body:
+        if len(cells) != len(times) + count:
+            raise InputError(
+                f"Line {line} has {len(cells)} values, but '{timing[1]}' and {count} curves make "
+                f"{len(times) + count}. Write a dot for a missing value."
+            )
+    lines = [row.line for row in body]
+    stated = None if unit.lower() in (".", "unknown") else unit
+    return [
+        Column(name, [cells[k] for _, cells in body], lines, units.get(k, stated))
+        for k, name in enumerate([*times, *names])
+    ]

@@ -1,0 +1,65 @@
+"""BIDS sidecars: the JSON files that describe an image or a table."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxfilt.errors import InputError
+from jaxfilt.io.blame import FileError, reading
+from jaxfilt.io.text import read_text
+
+_DEEPEST = 4  # folders from the data set's root to a file: root, subject, session, pet
+
+
+class Sidecar(NamedTuple):
+    path: Path  # the nearest file
+    fields: dict[str, Any]
+
+    def number(self, name: str) -> float:
+        """Zero if it is absent."""
+        try:
+            if abs(value := float(self.fields.get(name, 0))) < float("inf"):
+                return value
+        except (TypeError, ValueError):
+            pass
+        raise FileError(self.path, f"{name} is {self.fields[name]!r}. Write seconds there.")
+
+    def unit(self, column: str | None = None) -> str | None:
+        """Of an image, or of a table's column."""
+        described = self.fields.get(column) if column else self.fields
+        unit = described.get("Units") if isinstance(described, dict) else None
+        return unit if isinstance(unit, str) and unit not in ("", "n/a") else None
+
+
+def read_sidecar(path: Path) -> Sidecar:
+    with reading(path):
+        try:
+            fields = json.loads(read_text(path))
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise InputError(f"This is not valid JSON ({error}). Correct it.") from error
+        if not isinstance(fields, dict):
+            raise InputError("A sidecar must be a JSON object. Correct it, or remove it.")
+    return Sidecar(path, {name: x for name, x in fields.items() if x not in (None, "n/a")})
+
+
+def _inherited(path: Path, stem: str) -> list[Path]:
+    """From the root down, those with the file's suffix and no entity that it lacks."""
+    folders = list(path.absolute().parents)[:_DEEPEST]
+    roots = [k for k, x in enumerate(folders) if (x / "dataset_description.json").is_file()]
+    *entities, suffix = stem.split("_")
+    return [
+        file
+        for folder in reversed(folders[: roots[0] + 1] if roots else [])
+        for file in sorted(folder.glob("*.json"), key=lambda file: len(file.name))
+        if file.stem.split("_")[-1] == suffix and set(file.stem.split("_")[:-1]) <= set(entities)
+    ]
+
+
+def sidecar_of(path: Path) -> Sidecar | None:
+    """The one of the same name, over those that it inherits from in a BIDS data set."""
+    stem = re.sub(r"(?i)\.\w+(\.gz)?$", "", path.name)
+    own = path.with_name(f"{stem}.json")
+    files = [x for x in _inherited(path, stem) if x != own.absolute()] + [own] * own.is_file()
+    fields = {name: x for file in files for name, x in read_sidecar(file).fields.items()}
+    return Sidecar(files[-1], fields) if files else None

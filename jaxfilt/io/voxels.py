@@ -1,0 +1,46 @@
+"""An image that has been opened, and whose voxels are still on disk."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Real
+
+Volume = Float[np.ndarray, "x y z"]  # float32
+
+
+class Space(NamedTuple):
+    """Where the voxels lie, in mm, and NIfTI's code for the frame of reference."""
+
+    affine: Float[np.ndarray, "4 4"]
+    code: int = 2
+
+
+class Voxels(ABC):
+    """Reading raises an `InputError` that names the file, if that turns out to be damaged."""
+
+    shape: tuple[int, ...]  # time is last
+    files: list[Path]  # that the voxels and their header come from
+
+    @abstractmethod
+    def volumes(self) -> Iterator[Volume]:
+        """Each frame in the order of time, scaled, in a new array. None is kept."""
+
+    def read(self) -> Real[np.ndarray, "..."]:
+        """All frames at once."""
+        data = np.empty(self.shape, np.float32, order="F")
+        for k, volume in enumerate(self.volumes()):
+            data[..., k] = volume
+        return data
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.read(), dtype, copy=copy)
+
+
+class OpenImage(NamedTuple):
+    voxels: Voxels
+    space: Space | None = None
+    time_step: float | None = None  # in seconds, if the header gives its unit
+    time_offset: float = 0.0

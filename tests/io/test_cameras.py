@@ -1,0 +1,172 @@
+"""An off-centre source must come back where it was, from its closed-form projections."""
+
+import nibabel
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfilt import DataWarning, InputError
+from jaxfilt.io.emission import read_map, read_pet, read_spect
+from tests.reference_dicom import write_dicom
+
+BINS, PIXEL = 33, 4.0
+CENTRES = (np.arange(BINS) - BINS // 2) * PIXEL
+
+
+def projections(offsets):
+    """(..., 3 rows, bins) of a Gaussian source in the first row."""
+    profile = 1000 * np.exp(-0.5 * ((CENTRES - np.asarray(offsets)[..., None]) / 6) ** 2)
+    return (profile[..., None, :] * np.array([[1], [0], [0]])).round().astype(np.uint16)
+
+
+def seen_at(degrees):
+    return projections(25 * np.cos(np.radians(degrees)) - 12 * np.sin(np.radians(degrees)))
+
+
+def source_in(counts, geometry):
+    """x and y, from the sinusoid that the first slice's centroids lie on."""
+    assert counts[0].any() and not counts[1:].any()
+    views, angles = counts[0].reshape(-1, BINS), np.radians(geometry.angles_deg).ravel()
+    centroids = views @ geometry.bins_mm / views.sum(1)
+    found, misfit, *_ = np.linalg.lstsq(np.transpose([np.cos(angles), np.sin(angles)]), centroids)
+    assert misfit < 0.1
+    return found
+
+
+def interfile(folder, data, keys, dtype=">u2"):
+    (folder / "P.S").write_bytes(bytes(2048) + data.astype(dtype).tobytes())
+    order, kind = ("BIG", "unsigned integer") if dtype == ">u2" else ("LITTLE", "short float")
+    (folder / "p.hs").write_text(
+        f"!INTERFILE :=\nname of data file := p.s\ndata starting block := 1\n"
+        f"imagedata byte order := {order}ENDIAN\n!number format := {kind}\n"
+        f"!number of bytes per pixel := {dtype[-1]}\n{keys}"
+    )
+    return folder / "p.hs"
+
+
+def orbit(start, direction, across=1):
+    return (
+        f"!matrix size [{across}] := {BINS}\n!matrix size [{3 - across}] := 3\n"
+        f"matrix axis label [{3 - across}] := axial coordinate\n"
+        f"scaling factor (mm/pixel) [{across}] := 4\n"
+        f"scaling factor (mm/pixel) [{3 - across}] := 5\n"
+        "!number of projections := 6\n!extent of rotation := 180\n"
+        f"!direction of rotation := {direction}\nstart angle := {start}\n"
+    )
+
+
+@pytest.mark.parametrize(("direction", "step"), [("CW", -30), ("CCW", 30)])
+@pytest.mark.parametrize(("across", "dtype"), [(1, ">u2"), (2, "<f4")])
+def test_interfile_spect(tmp_path, direction, step, across, dtype):
+    data = seen_at(70 + step * np.arange(6)).swapaxes(1, across)
+    study, grid = read_spect(interfile(tmp_path, data, orbit(70, direction, across), dtype))
+    assert_allclose(source_in(study.counts, study.geometry), [25, -12], atol=0.05)
+    assert grid[:2] == (4, 5)
+
+
+def test_interfile_with_two_heads_and_two_windows(tmp_path):
+    peak = seen_at(np.array([[10], [100]]) - 30 * np.arange(6))
+    keys = "number of energy windows := 2\nenergy window [2] := Tc99m\n"
+    keys += "number of detector heads := 2\n" + orbit(10, "CW") + orbit(100, "CW")
+    file = interfile(tmp_path, np.array([np.ones_like(peak), peak]), keys)
+    study = read_spect(file, energy_window=2).study
+    assert study.geometry.angles_deg[1].tolist() == [-20, 70]
+    assert_allclose(source_in(study.counts, study.geometry), [25, -12], atol=0.05)
+    with pytest.raises(InputError, match=r"2: Tc99m\. Choose .* --energy-window"):
+        read_spect(file)
+
+
+@pytest.mark.parametrize("view_axis", [3, 2])
+def test_interfile_pet(tmp_path, view_axis):
+    keys = "number of dimensions := 4\nmatrix size [4] := 1\nView offset (degrees) := 8\n"
+    keys += "applied corrections := {arc correction}\neffective central bin size (cm) := 0.4\n"
+    axes = {view_axis: ("view", 6), 5 - view_axis: ("axial coordinate", 3)}
+    for k, (label, size) in (axes | {1: ("tangential coordinate", BINS)}).items():
+        keys += f"matrix axis label [{k}] := {label}\nmatrix size [{k}] := {size}\n"
+    data = seen_at(8 + 30 * np.arange(6)).swapaxes(0, 3 - view_axis)
+    study = read_pet(interfile(tmp_path, data, keys)).study
+    assert_allclose(source_in(study.counts, study.system), [25, -12], atol=0.05)
+
+
+LEFT, BACK = 25, -12  # of the source in the patient, in mm
+
+
+def nm_file(folder, direction="CW", heads=({"StartAngle": 180}, {"StartAngle": 270}), **changes):
+    """Two rotations, of which the second goes back, and a scatter window before the peak."""
+    sign = 1 if direction == "CC" else -1
+    turned = sign * np.array([[0, 30, 60], [60, 30, 0]])
+    angles = np.radians(np.array([180, 270])[:, None, None] + turned)
+    # Someone at the head, upright and facing the patient, has this direction on the right.
+    outwards = np.stack([np.sin(angles), np.cos(angles), 0 * angles], -1)
+    peak = projections(np.cross(-outwards, [0, 0, 1]) @ [LEFT, BACK, 0])
+    vectors = np.indices((2, 2, 2, 3)).reshape(4, -1) + 1
+    names = ("EnergyWindow", "Detector", "Rotation", "AngularView")
+    tags = {f"{name}Vector": x.tolist() for name, x in zip(names, vectors, strict=True)}
+    tags["RotationInformationSequence"] = [
+        {
+            "StartAngle": 180 + x,
+            "RotationDirection": way,
+            "AngularStep": 30,
+            "ActualFrameDuration": ms,
+        }
+        for x, way, ms in [(0, direction, 5000), (60 * sign, "CW" if sign > 0 else "CC", 10000)]
+    ]
+    tags["EnergyWindowInformationSequence"] = [{"EnergyWindowName": x} for x in ("low", "peak")]
+    tags |= {"Modality": "NM", "ImageType": ["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"]}
+    tags |= {"PixelSpacing": [5, PIXEL], "DetectorInformationSequence": list(heads)}
+    pixels = np.array([np.ones_like(peak), peak]).reshape(-1, 3, BINS)
+    return write_dicom(folder / "nm.dcm", pixels, **tags | changes)
+
+
+BY_ORIENTATION = [{"ImageOrientationPatient": [*x, 0, 0, 0, -1]} for x in ([1, 0], [0, -1])]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"direction": "CC"}, {"heads": BY_ORIENTATION}, {"AngularViewVector": None}]
+)
+def test_nm_dicom_puts_the_source_on_the_patients_own_side(tmp_path, options):
+    study, grid = read_spect(nm_file(tmp_path, **options), energy_window=2)
+    voxel = [*source_in(study.counts, study.geometry) / PIXEL + BINS // 2, 0, 1]
+    assert_allclose(grid.space((BINS, BINS, 3)).affine @ voxel, [-LEFT, -BACK, 5, 1], atol=0.05)
+    assert np.broadcast_to(study.sensitivity, study.counts.shape)[0, :, 0, 0].tolist() == [
+        1,
+        1,
+        1,
+        2,
+        2,
+        2,
+    ]
+
+
+def test_a_map_is_turned_to_the_axes_of_the_results(tmp_path):
+    grid = read_spect(nm_file(tmp_path), energy_window=2).grid
+    labels = np.arange(60.0).reshape(3, 4, 5)
+    grid.write(tmp_path / "a.nii.gz", labels)
+    nibabel.save(
+        nibabel.as_closest_canonical(nibabel.load(tmp_path / "a.nii.gz")), tmp_path / "b.nii"
+    )
+    for name in ("a.nii.gz", "b.nii"):
+        assert_array_equal(read_map(tmp_path / name, grid), labels)
+
+
+def test_an_orientation_against_the_angle_is_pointed_out(tmp_path):
+    heads = [{"StartAngle": 0} | BY_ORIENTATION[0], {"StartAngle": 90}]
+    with pytest.warns(DataWarning, match="disagree"):
+        read_spect(nm_file(tmp_path, heads=heads), energy_window=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "window", "words"),
+    [
+        ({}, None, "1: low; 2: peak"),
+        ({}, 3, "1: low; 2: peak"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "RECON TOMO"]}, 2, "RECON TOMO"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO"]}, 2, "ungated"),
+        ({"heads": [{"CollimatorType": "PARA"}] * 2}, 2, "StartAngle of its own"),
+        ({"heads": [{"CollimatorType": "FANB"}] * 2}, 2, "FANB"),
+        ({"AngularViewVector": [1] * 24}, 2, "every view once"),
+    ],
+)
+def test_other_nm_files_are_named_for_what_they_are(tmp_path, options, window, words):
+    with pytest.raises(InputError, match=f"nm.dcm: .*{words}"):
+        read_spect(nm_file(tmp_path, **options), energy_window=window)
