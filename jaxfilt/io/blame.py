@@ -38,3 +38,12 @@ def reading(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = error.strerror or error
         raise FileError(path, f"It cannot be read ({cause}). Check the file.") from error
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Nothing of a pipe, as looking would use them up."""
+    with reading(path):
+        if path.exists() and not path.is_file():
+            return b""
+        with path.open("rb") as file:
+            return file.read(count)

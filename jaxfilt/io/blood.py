@@ -1,5 +1,6 @@
 """Input functions from tables of plasma and blood, BIDS recordings among them."""
 
+import glob
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -49,7 +50,7 @@ def _is_used(column: Column, everything: list[Column]) -> bool:
 
 def _columns(path: Path) -> list[Column]:
     everything = read_columns(path, ("time", "frame_start", "frame_middle", *BLOOD_KEYS))
-    if sidecar := sidecar_of(path):
+    if path.suffix.lower() == ".tsv" and (sidecar := sidecar_of(path)):
         everything = [x._replace(stated_unit=x.unit or sidecar.unit(x.name)) for x in everything]
     columns = [x for x in everything if x.key in _KEYS and _is_used(x, everything)]
     others = [x for x in everything if x not in columns and not x.key.startswith(_UNUSED_IN_BIDS)]
@@ -162,10 +163,8 @@ def _input_function(path: Path, recording: Recording) -> InputFunction:
 
 def _warn_of_other_recordings(paths: tuple[Path, ...]) -> None:
     scan, found, _ = paths[0].name.partition("_recording-")
-    beside = [x for x in paths[0].parent.iterdir() if x.name.startswith(scan + found)]
-    if unused := sorted(
-        {x.name for x in beside if found and _is_bids(x)} - {x.name for x in paths}
-    ):
+    beside = paths[0].parent.glob(f"{glob.escape(scan + found)}*_blood.tsv") if found else []
+    if unused := sorted({x.name for x in beside} - {x.name for x in paths}):
         warn(f"{', '.join(unused)} is not used. An autosampler can be given as a second --input.")
 
 

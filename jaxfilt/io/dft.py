@@ -1,6 +1,8 @@
 """Turku PET Centre's DFT files: four title lines, then times and curves."""
 
+import itertools
 import re
+from collections.abc import Iterator
 
 from jaxfilt.errors import InputError
 from jaxfilt.io.columns import Column, Row
@@ -13,13 +15,14 @@ _TIMES = {
 }
 
 
-def _rows(text: str, most: int | None = None) -> list[Row]:
-    lines = (line.partition("#")[0] for line in text.splitlines())
-    return [Row(k, line.split()) for k, line in enumerate(lines, 1) if line.strip()][:most]
+def _rows(text: str) -> Iterator[Row]:
+    for number, line in enumerate(text.splitlines(), 1):
+        if cells := line.partition("#")[0].split():
+            yield Row(number, cells)
 
 
 def is_dft(text: str) -> bool:
-    titles = [row.cells[0].lower() for row in _rows(text, 4)]
+    titles = [row.cells[0].lower() for row in itertools.islice(_rows(text), 4)]
     return len(titles) == 4 and bool(
         re.fullmatch(r"dft\d?", titles[0]) and re.match(r"times?\b|start|end|distance", titles[3])
     )
@@ -34,7 +37,8 @@ def dft_columns(text: str) -> list[Column]:
         raise InputError(f"Line {sizes.line} must start like 'Times (min)'. Correct it.")
     if not count or not body or min(len(sides.cells), len(planes.cells)) <= count:
         raise InputError(
-            "Its title lines or numbers are incomplete. Check that it was saved whole."
+            "It has no numbers, or its title lines differ in length. "
+            "Give each curve one word in each, or a dot."
         )
     titles = zip(*(row.cells[-count:] for row in (regions, sides, planes)), strict=True)
     names = [" ".join(x for x in title if x != ".") or str(k) for k, title in enumerate(titles, 1)]

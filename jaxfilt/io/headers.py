@@ -12,6 +12,7 @@ from jaxfilt.io.numbers import as_number
 
 _DELIMITERS = "\t;,| "
 _HEADER_WITHIN = 200  # rows
+_NUMBERS_IN_TITLES = 5  # rows of nothing else
 # Between spaces, a name keeps its unit and the second word of "frame start".
 _SPACED_NAME = re.compile(
     r'(?i)"[^"]*"|(?:frame (?=start|end|duration|mid)|whole (?=blood))?[^\s[(]+'
@@ -23,7 +24,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
         for number, line in enumerate(lines, 1):
-            if cells := [x.strip('"') for x in _SPACED_NAME.findall(re.sub(r"^\s*# +", "#", line))]:
+            words = _SPACED_NAME.findall(re.sub(r"^\s*# +", "#", line))
+            if any(cells := [word.strip('"') for word in words]):
                 yield Row(number, cells)
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -40,9 +42,8 @@ def is_numeric(row: Row) -> bool:
 
 
 def is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("# ", "//")) or bool(
-        re.match(r"#(?![A-Z/0]+[!?]?$)", row.cells[0])
-    )
+    """A spreadsheet's #N/A or #DIV/0! is not one."""
+    return bool(re.match(r"//|#(?!N/A$|NV$|[A-Z/0]+[!?]$)", row.cells[0]))
 
 
 def width(row: Row) -> int:
@@ -55,10 +56,11 @@ def keys_in(row: Row, keys: Collection[str]) -> set[str]:
 
 def named_header(rows: Iterable[Row], keys: Collection[str]) -> Row | None:
     """The last row above the numbers that names one of `keys`."""
-    found = None
+    found, numbers = None, 0
     for row in itertools.islice(rows, _HEADER_WITHIN):
         starts_with_number = as_number(next(filter(None, row.cells))) is not None
-        if found and starts_with_number:
+        numbers += is_numeric(row)
+        if (found and starts_with_number) or numbers > _NUMBERS_IN_TITLES:
             break
         # A remark such as "# time in minutes" may follow the header.
         if keys_in(row, keys) and not (found and is_comment(row) and not is_comment(found)):
@@ -87,8 +89,10 @@ def split_rows(text: str, keys: Collection[str]) -> list[Row]:
     """At the delimiter that gives a header with one of `keys`, or else at the last line's."""
     lines = [x for x in text.splitlines() if x.strip() and not x.startswith("#")]
     present = [x for x in _DELIMITERS if any(x in line.strip() for line in lines[-3:])]
-    for delimiter in [*present, *(x for x in _DELIMITERS if x not in present)]:
-        header = named_header(_rows(text, delimiter), keys)
-        if header and (len(header.cells) > 1 or not present):
+    headers = []
+    for delimiter in present:
+        headers.append(header := named_header(_rows(text, delimiter), keys))
+        if header and len(header.cells) > 1:
             return list(_rows(text, delimiter))
-    return list(_rows(text, [*present, ","][0]))
+    is_one_column = not present or any(headers)  # so any comma marks decimals
+    return list(_rows(text, "\t" if is_one_column else present[0]))

@@ -17,7 +17,10 @@ from jaxfilt.io.text import read_text
 from jaxfilt.io.units import concentration, seconds_in
 from jaxfilt.io.workbooks import is_workbook, sheet_rows
 
-_TIME_UNIT_IN_TITLE = re.compile(r"(?i)\btimes?(?:[ _]?units?\W+|\s+(?:are\s+|is\s+)?in\s+)(\w+)")
+# The whole remark, as "Injection time in min: 5" says nothing of the table.
+_TIME_UNIT_IN_TITLE = re.compile(
+    r"(?im)^\W*(?:all |frame |sample )?times?(?:[ _]?units?\W+| (?:are |is )?in )(\w+)\W*$"
+)
 
 
 def _units_in(row: Row) -> list[str] | None:

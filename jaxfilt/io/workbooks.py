@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxfilt.errors import InputError, warn
+from jaxfilt.io.blame import first_bytes
 from jaxfilt.io.columns import Row
 from jaxfilt.io.headers import keys_in, named_header
 from jaxfilt.io.limits import check_text_size
 
 
 def is_workbook(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(4)
+    start = first_bytes(path, 4)
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError("This is an .xls or encrypted workbook. Save it as a plain .xlsx or CSV.")
     return start == b"PK\3\4"

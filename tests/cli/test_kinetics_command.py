@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.reference_dicom import time_text, write_dicom
 from tests.reference_kinetics import ICG_NAMES, TIMES, icg_voxels
 
 TRUTH, CURVES, _ = icg_voxels(600, 60)
@@ -156,3 +157,22 @@ def test_tuned_settings_are_written_and_used_again(jaxfilt, files):
     assert_allclose(second, first, rtol=1e-4)
     status, error = jaxfilt(*FIT, "--tuned", "a/run.json")
     assert status == 2 and "run.json: These are not tuned settings" in error
+
+
+def test_a_dicom_series_and_bids_blood_in_another_unit(jaxfilt):
+    """Plasma is level from time zero, so tissue rises as K1 / k2 (1 - exp(-k2 t))."""
+    edges, k1, k2 = np.arange(0, 1260, 60), np.array([[0.1, 0.3]]), 0.2 / 60
+    means = 1 + np.diff(np.exp(-k2 * edges)) / (k2 * 60)
+    tags = {"Modality": "PT", "Units": "BQML", "ActualFrameDuration": 60000, "PixelSpacing": [2, 3]}
+    for start, mean in zip(edges, means, strict=False):
+        stored = (4000 * k1 / 0.2 * mean / 0.25).round().astype(np.int16)
+        timing = {"AcquisitionTime": time_text(start - 300), "RescaleSlope": 0.25}
+        write_dicom(Path(f"pet/{start}"), stored, **tags | timing)
+    columns = "time\tplasma_radioactivity\tmetabolite_parent_fraction\n"
+    Path("a_blood.tsv").write_text(columns + "0\t8\t0.5\n600\t8\tn/a\n1200\t8\t0.5\n")
+    Path("a_blood.json").write_text('{"plasma_radioactivity": {"Units": "kBq/ml"}}')
+    arguments = ("pet", "--model", "1tcm", "--input", "a_blood.tsv", "--out", "x")
+    assert jaxfilt("kinetics", *arguments) == (0, "")
+    image = nibabel.load("x/K1.nii.gz")
+    assert_allclose(image.get_fdata().ravel(), k1.ravel(), rtol=0.01)
+    assert image.header.get_zooms()[:2] == (3, 2) and image.get_data_dtype() == np.float32

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from jaxfilt import DataWarning, InputError
 from jaxfilt.io.blood import read_input_function
 from jaxfilt.io.units import conversion
+from jaxfilt.kinetics import Frames, InputFunction
+from jaxfilt.kinetics.checks import check_coverage
 
 MANUAL = """time plasma_radioactivity whole_blood_radioactivity metabolite_parent_fraction
 30 0 0 n/a
@@ -111,6 +113,11 @@ def test_a_doubtful_input_is_refused(tmp_path, text, words):
 )
 def test_activity_units(unit, factor):
     assert conversion("It", unit, "kBq/ml") == pytest.approx(factor)
+
+
+def test_frames_that_may_be_in_minutes_are_pointed_out():
+    with pytest.warns(DataWarning, match="If the frames' times are minutes"):
+        check_coverage(InputFunction([0, 5400], [0, 1]), Frames([1, 30, 90]))
 
 
 def test_public_recordings(data):

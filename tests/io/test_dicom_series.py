@@ -127,6 +127,13 @@ def test_a_doubtful_series_is_refused(tmp_path, change, words):
         open_curves(series(tmp_path, change), None, None)
 
 
+def test_equal_frames_are_placed_by_the_series_acquisition_time(tmp_path):
+    equal = {"AcquisitionTime": "120000", "ActualFrameDuration": 10000}
+    series(tmp_path, lambda t, z: equal | {"FrameReferenceTime": 1e4 * t + 5e3})
+    with pytest.warns(DataWarning, match="taken as their middle"):
+        check(read_curves(tmp_path, None, None), [0, 10, 20], 10)
+
+
 def test_mr_frames_are_instants_and_may_be_timed_by_the_trigger(tmp_path):
     mr = {"Modality": "MR", "AcquisitionTime": "120000", "FrameReferenceTime": None}
     series(tmp_path, lambda t, z: mr | {"TriggerTime": 1000.0 * START[t] + 50 * z})

@@ -50,6 +50,11 @@ def test_instance_numbers_are_the_last_resort(tmp_path):
     assert np.array_equal(frames, FRAMES) and times is None
 
 
+def test_a_missing_frame_is_pointed_out(tmp_path):
+    with pytest.warns(DataWarning, match="should have 5 frames, but only 4"):
+        read_sequence(cine(tmp_path, lambda k: {"TriggerTime": 40 * k, "CardiacNumberOfImages": 5}))
+
+
 def test_files_without_a_preamble(tmp_path):
     for file in cine(tmp_path).iterdir():
         dataset = pydicom.Dataset(dict(pydicom.dcmread(file)))

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import openpyxl
 import pytest
@@ -25,6 +28,8 @@ FORMS = {
     "row of units": "Time,Süd,b\nmin,kBq/ml,kBq/ml\n0,1.5,2\n0.5,-0.25,\n1.5,1e3,4\n".encode(),
     "unit in a title": "# time unit := min\ntime,Süd,b\n0,1.5,2\n.5,-.25,\n1.5,1e3,4\n".encode(),
     "savetxt": "# time (min) Süd b\n0 1.5 2\n0.5 -0.25 nan\n# moved\n1.5 1e3 4\n".encode(),
+    "another time in a title": ("Injection time in min: 5\n" + CLEAN).encode(),
+    "empty quotes": b'time S\xc3\xbcd b\n""\n0 1.5 2\n30 -0.25 ""\n90 1e3 4',
     "a title that says time": ("Time\n" + CLEAN).encode(),
     "frame numbers": "Frame,Mid Time,Süd,b\n1,0,1.5,2\n2,30,-0.25,\n3,90,1e3,4\n".encode(),
     "Turku": "DFT Süd b\n. . .\nBq/ml . .\nTime (min) 9 .\n0 1.5 2\n.5 -.25 .\n1.5 1e3 4".encode(),
@@ -104,6 +109,24 @@ def test_a_doubtful_table_is_refused_with_its_name_and_the_cause(save, text, mes
 @pytest.mark.parametrize("text", ["0\n5\n20\n", "0 5 20", "0,5,20\n", "time,note\n0,a\n5,b\n20,c"])
 def test_times_may_be_a_bare_list(save, text):
     assert_array_equal(read_timing(save(text), 3).frames.start, [0, 5, 20])
+
+
+def test_one_named_column_may_have_decimal_commas(save):
+    assert_array_equal(read_timing(save("time [min]\n0\n0,5\n2,25"), 3).frames.start, [0, 30, 135])
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="pipes have no path here")
+def test_a_table_may_come_through_a_pipe():
+    source, sink = os.pipe()
+    os.write(sink, CLEAN.encode())
+    os.close(sink)
+    assert read_curves(Path(f"/dev/fd/{source}"), None, None).names == ["Süd", "b"]
+    os.close(source)
+
+
+def test_a_very_wide_table_without_times(save):
+    row = ",".join(["0.123456789"] * 15_000) + "\n"
+    assert read_curves(save(row * 2), None, 1).data.shape == (15_000, 2)
 
 
 def test_a_bare_list_with_decimal_commas_is_not_two_columns(save):

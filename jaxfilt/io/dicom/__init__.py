@@ -1,1 +1,1 @@
-"""DICOM files. pydicom is slow to import, so it loads only once a file is opened."""
+"""DICOM files. These modules import pydicom only once a file is opened."""

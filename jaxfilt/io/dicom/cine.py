@@ -9,7 +9,12 @@ from jaxfilt.errors import InputError, warn
 from jaxfilt.io.dicom.clock import acquired, after_trigger, clock, distinct, loop_times
 from jaxfilt.io.dicom.files import read_planes
 from jaxfilt.io.dicom.planes import Plane, column
-from jaxfilt.io.dicom.series import check_one_kind, check_one_series, slice_numbers
+from jaxfilt.io.dicom.series import (
+    check_one_kind,
+    check_one_series,
+    slice_numbers,
+    warn_of_missing_frames,
+)
 
 Times = Float[np.ndarray, " frames"]
 _CENTIMETRES = 3  # an ultrasound region's code for that unit
@@ -87,6 +92,7 @@ def read_cine(path: Path) -> tuple[list[Plane], Times | None]:
         )
     if len(planes) < 2:
         raise InputError("It holds one image. Name the folder with all frames of the slice.")
+    warn_of_missing_frames(planes[0], len(planes))
     times = _times(planes)
     order = np.argsort(_rank_without_times(planes) if times is None else times)
     return [planes[k] for k in order], None if times is None else times[order]

@@ -19,6 +19,7 @@ from jaxfilt.io.dicom.series import (
     check_one_series,
     directions,
     slice_numbers,
+    warn_of_missing_frames,
 )
 from jaxfilt.io.limits import MOST_VALUES, check_size
 from jaxfilt.io.voxels import Space, Volume, Voxels
@@ -124,14 +125,11 @@ def _in_time_order(planes: list[Plane]) -> Stacks:
     )
 
 
-def _warn_of_values(first: Plane, frames: int) -> None:
+def _warn_of_values(first: Plane) -> None:
     if first.text("DecayCorrection") == "NONE" or first.text("DecayCorrected") == "NO":
         warn("The series is not corrected for decay, which the models assume.")
     if first.text("Modality") == "MR" and first.text("ImageType").startswith("ORIGINAL"):
         warn("The series holds MR signal, but the models need concentration. Convert it first.")
-    stated = first.number("NumberOfTimeSlices", first.number("NumberOfTemporalPositions", 0))
-    if stated > frames:
-        warn(f"The series should have {stated:g} frames, but only {frames} are there.")
 
 
 def open_series(path: Path) -> DynamicSeries:
@@ -147,5 +145,6 @@ def open_series(path: Path) -> DynamicSeries:
     series = DynamicSeries(_in_time_order(planes))
     check_size(series.shape, MOST_VALUES)
     check_size(series.shape[:3])
-    _warn_of_values(planes[0], series.shape[-1])
+    _warn_of_values(planes[0])
+    warn_of_missing_frames(planes[0], series.shape[-1])
     return series

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfilt.errors import InputError
-from jaxfilt.io.blame import reading
+from jaxfilt.io.blame import first_bytes, reading
 from jaxfilt.io.dicom.planes import Plane, planes_of
 from jaxfilt.io.limits import MOST_FRAMES, MOST_VALUES, check_size
 
@@ -17,8 +17,7 @@ _SUFFIXES = (".dcm", ".dicom", ".ima")
 
 
 def _is_dicom_file(path: Path) -> bool:
-    with reading(path), path.open("rb") as file:
-        start = file.read(132)
+    start = first_bytes(path, 132)
     # Old archives leave out the preamble, and start with a low element of group 2 or 8.
     bare = start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0" and b"\0" in start[6:8]
     return start[128:] == b"DICM" or bare or path.suffix.lower() in _SUFFIXES

@@ -27,14 +27,19 @@ def _rises(times: Times) -> bool:
     return bool(np.all(np.diff(times) > 0))
 
 
-def _starts_from_reference(reference: Times, duration: Times) -> Times:
-    """Makers put FrameReferenceTime at a frame's start or near its middle, without saying which."""
+def _starts_from_reference(reference: Times, duration: Times, lead: float) -> Times:
+    """Makers put FrameReferenceTime at a frame's start or near its middle, without saying which.
+
+    `lead` is from SeriesTime to the one acquisition time of all frames, or NaN.
+    """
     slack = _ROUNDING / 2 + 0.02 * duration[1:]
     fitting = {
         place: start
         for place, start in (("start", reference), ("middle", reference - duration / 2))
         if start[0] > -_ROUNDING / 2 and np.all(np.abs(np.diff(start) - duration[:-1]) < slack)
     }
+    if len(fitting) > 1:
+        fitting = {place: x for place, x in fitting.items() if abs(x[0] - lead) < _ROUNDING / 2}
     if len(fitting) != 1:
         raise InputError(
             "Only FrameReferenceTime times its frames, and that could be their start or their "
@@ -42,8 +47,8 @@ def _starts_from_reference(reference: Times, duration: Times) -> Times:
         )
     place, start = fitting.popitem()
     warn(
-        f"Only FrameReferenceTime times the frames. It is taken as their {place}, as only then "
-        "does each begin where the last one ends."
+        f"Only FrameReferenceTime times the frames. It is taken as their {place}, which alone "
+        "agrees with their durations and the start of the scan."
     )
     return max(start[0], 0) + np.cumsum(duration) - duration
 
@@ -68,7 +73,8 @@ def _pet_frames(plane: Plane, start: Times, reference: Times, duration: Times) -
         zero = _scan_start(plane, start[0], reference[0], duration[0])
         start = start - zero
     else:
-        zero, start = stamp(plane, "Series")[1], _starts_from_reference(reference, duration)
+        zero = stamp(plane, "Series")[1]
+        start = _starts_from_reference(reference, duration, float(nearest(start[0] - zero)))
     if abs(late := float(nearest(_injection(plane) - zero))) > _ROUNDING:
         warn(
             f"Time zero is the start of the scan, and the header has the injection {abs(late):g} s "

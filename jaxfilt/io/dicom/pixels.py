@@ -1,7 +1,9 @@
 """Decodes the pixels of planes, as one real value each."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,40 +13,67 @@ from jaxfilt.errors import InputError
 from jaxfilt.io.dicom.files import parsing, read_dataset
 from jaxfilt.io.dicom.planes import Plane
 
+_PIXEL_DATA = b"\xe0\x7f\x10\0"  # its tag, little-endian
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # the Y of DICOM's YBR_FULL
 
 
-def _check_decoder(syntax: Any) -> None:
+def _decoder(syntax: Any) -> Any:
     from pydicom.pixels import get_decoder
 
     try:
-        known = get_decoder(syntax).is_available
+        decoder = get_decoder(syntax)
     except NotImplementedError:
         raise InputError(f"{syntax.name} is not read. Export it uncompressed.") from None
-    if not known:
+    if not decoder.is_available:
         raise InputError(
             f"It is compressed as {syntax.name}, for which no decoder is installed. "
             "Run pip install python-gdcm, or export it uncompressed."
         )
+    return decoder
+
+
+@functools.lru_cache(maxsize=1)
+def _header(path: Path, stamp: tuple[int, int]) -> tuple[Any, int]:
+    """And where its pixels' element starts. An enhanced header is too slow to parse each frame."""
+    import pydicom
+
+    with path.open("rb") as file:
+        dataset = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+        dataset.pop("PerFrameFunctionalGroupsSequence", None)
+        return dataset, file.tell()
 
 
 def _stored(planes: list[Plane]) -> Iterator[tuple[np.ndarray, Any]]:
     """Of planes in one file, each with the dataset that holds its look-up tables."""
-    from pydicom import Dataset, filereader
-    from pydicom.pixels import iter_pixels
+    from pydicom.pixels import as_pixel_options
 
     path, indices = planes[0].path, [plane.index for plane in planes]
     with path.open("rb") as file:
-        in_place = planes[0].number("NumberOfFrames", 1) > 1 and file.read(132)[128:] == b"DICM"
-    syntax = filereader.read_file_meta_info(path).get("TransferSyntaxUID") if in_place else None
-    if syntax and syntax.is_transfer_syntax and not syntax.is_deflated:
-        dataset = Dataset()
-        arrays = iter_pixels(path, indices=indices, ds_out=dataset)
-    else:
-        dataset = read_dataset(path, pixels=True)
-        syntax, arrays = dataset.file_meta.TransferSyntaxUID, iter_pixels(dataset, indices=indices)
-    _check_decoder(syntax)
-    return ((array, dataset) for array in arrays)
+        source: Any = None
+        options = {}
+        if planes[0].number("NumberOfFrames", 1) > 1:  # its other frames stay on disk
+            dataset, offset = _header(path, (path.stat().st_size, path.stat().st_mtime_ns))
+            syntax = dataset.file_meta.get("TransferSyntaxUID")
+            file.seek(offset)
+            if (
+                syntax
+                and syntax.is_transfer_syntax
+                and not syntax.is_deflated
+                and file.read(4) == _PIXEL_DATA
+            ):
+                file.seek(offset + (8 if syntax.is_implicit_VR else 12))
+                source, options = file, as_pixel_options(dataset, pixel_keyword="PixelData")
+        if source is None:
+            source = dataset = read_dataset(path, pixels=True)
+        syntax = dataset.file_meta.TransferSyntaxUID
+        try:
+            for array, _ in _decoder(syntax).iter_array(source, indices=indices, **options):
+                yield array, dataset
+        except RuntimeError as error:  # such as 12-bit JPEG, which Pillow cannot read
+            raise InputError(
+                f"Its pixels are {syntax.name}, and damaged or beyond the installed decoders. "
+                "Export it uncompressed."
+            ) from error
 
 
 def _real(plane: Plane, stored: np.ndarray, dataset: Any, as_shown: bool) -> np.ndarray:

@@ -23,7 +23,8 @@ _KEYWORDS = """
     ContentTime FrameAcquisitionDateTime FrameAcquisitionDuration
     FrameReferenceTime ActualFrameDuration TriggerTime NominalCardiacTriggerDelayTime FrameTime
     FrameTimeVector CineRate TemporalPositionIdentifier TemporalPositionIndex
-    NumberOfTimeSlices NumberOfTemporalPositions DecayCorrection DecayCorrected
+    CardiacNumberOfImages NumberOfTimeSlices NumberOfTemporalPositions DecayCorrection
+    DecayCorrected
     RadiopharmaceuticalInformationSequence RadiopharmaceuticalStartTime
     RadiopharmaceuticalStartDateTime
     SequenceOfUltrasoundRegions RegionSpatialFormat RegionLocationMaxX1 RegionLocationMaxY1

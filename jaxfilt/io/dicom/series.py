@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfilt.errors import InputError
+from jaxfilt.errors import InputError, warn
 from jaxfilt.io.dicom.planes import Plane, column
 
 _PARTS = {"P": "phase", "PHASE": "phase", "R": "real", "REAL": "real", "I": "imaginary"}
@@ -66,6 +66,12 @@ def check_one_kind(planes: Sequence[Plane]) -> None:
                 f"Its images differ in {keyword}, and so are not parallel slices of one grid. "
                 "Put those that belong together in a folder of their own."
             )
+
+
+def warn_of_missing_frames(first: Plane, frames: int) -> None:
+    counts = ("NumberOfTimeSlices", "NumberOfTemporalPositions", "CardiacNumberOfImages")
+    if (stated := max(first.number(keyword, 0) for keyword in counts)) > frames:
+        warn(f"The series should have {stated:g} frames, but only {frames} are there.")
 
 
 def directions(plane: Plane) -> Float[np.ndarray, "3 3"]:
