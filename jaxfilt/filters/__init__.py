@@ -7,6 +7,7 @@ from jaxfilt.filters.information import StaticEstimate, run_information
 from jaxfilt.filters.iterated import ParameterEstimate, run_iterated
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.nonnegative import NonnegativeModel, NonnegativeState
+from jaxfilt.filters.particle import ParticleFilter, ParticleState
 from jaxfilt.filters.projected import ProjectedKalmanFilter
 from jaxfilt.filters.smoother import run_smoother
 from jaxfilt.filters.unknown_input import UnknownInputFilter, UnknownInputState
@@ -20,6 +21,8 @@ __all__ = [
     "NonnegativeModel",
     "NonnegativeState",
     "ParameterEstimate",
+    "ParticleFilter",
+    "ParticleState",
     "ProjectedKalmanFilter",
     "SmartFilter",
     "StaticEstimate",

@@ -1,0 +1,109 @@
+"""The tracker of Zhou, Chen and Wang in plain NumPy: point by point, as in their figure 4."""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxfilt.tracking import gvf, likelihood, particles
+
+CROSS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]], float)
+
+
+def neighbours(field):
+    return ndimage.correlate(field, CROSS, mode="nearest")
+
+
+def gradient(image):
+    return np.stack([ndimage.correlate1d(image, [-0.5, 0, 0.5], k, mode="nearest") for k in (1, 0)])
+
+
+def edge_slope(image):
+    return gradient(np.hypot(*gradient((4 * image + neighbours(image)) / 8)))
+
+
+def vector_flow(image):
+    mu, slope = gvf.SMOOTHNESS, edge_slope(image)
+    flow, strength = slope, np.sum(slope**2, 0)
+    for _ in range(gvf.SWEEPS):
+        around = flow + np.stack([neighbours(part) for part in flow])
+        flow = (mu * around + strength * slope) / (5 * mu + strength)
+    return flow
+
+
+def at(image, points):
+    return ndimage.map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
+
+
+def flow_at(flow, points):
+    return at(flow[0], points) + 1j * at(flow[1], points)
+
+
+def smoothed(values, harmonics):
+    orders = np.fft.fftfreq(len(values), 1 / len(values))
+    return np.fft.ifft(np.fft.fft(values) * np.exp(-((orders / harmonics) ** 2)))
+
+
+def normals(contour):
+    smooth = smoothed(contour, 6)
+    along = np.roll(smooth, -1) - np.roll(smooth, 1)
+    return -1j * along / abs(along)
+
+
+def rho(line, contour):
+    a, b = (abs(np.fft.fft(x))[np.r_[2:9, -8:0]] for x in (line, contour))
+    return max(a @ b / np.sqrt((a @ a) * (b @ b)), likelihood.LEAST_SIMILARITY)
+
+
+def iso_contour(values, level):
+    """Its offset along each normal."""
+    search, above = likelihood.SEARCH.astype(float), values - level
+    with np.errstate(divide="ignore", invalid="ignore"):
+        where = search[:-1] - np.diff(search) * above[:, :-1] / np.diff(above)
+    where[above[:, :-1] * above[:, 1:] >= 0] = np.inf
+    nearest = where[np.arange(len(where)), abs(where).argmin(1)]
+    return np.where(np.isfinite(nearest), nearest, search[abs(above).argmin(1)])
+
+
+def fuzzy_weights(x, before, y, k_x, k_y, a=0.9, b=0.5, c=0.1):
+    """(7) and (8)."""
+
+    def mu(point):
+        part = np.clip((x.max() - point) / (x.max() - x.min()), 0, 1)
+        return np.where(y < before, -1, 1) * np.cos(np.pi * part)
+
+    m = mu(x)
+    likely = a * np.sqrt(np.maximum(1 - (1 - m) ** 2, 0)) * np.exp(-(((x - y) / k_y) ** 2))
+    prior = c * np.sqrt(np.maximum(1 - (1 + m) ** 2, 0)) * np.exp(-(((x - before) / k_x) ** 2))
+    return np.where(m <= 0, prior, np.where(m > mu((before + y) / 2), likely, b * m**2))
+
+
+def gfpf(images, contour, seed=0):
+    """Contours for images[1:], from an evenly spaced one on images[0]."""
+    random, count, found = np.random.default_rng(seed), particles.PARTICLES, []
+    contour = contour[:, 0] + 1j * contour[:, 1]
+    clouds = random.normal(0, particles.K_MEASURED / np.sqrt(2), (len(contour), count))
+    level, before = at(images[0], contour).mean(), flow_at(vector_flow(images[0]), contour)
+    for image in images[1:]:
+        flow, normal, moves = vector_flow(image), normals(contour), np.zeros(len(contour))
+        values = at(image, contour[:, None] + normal[:, None] * likelihood.SEARCH)
+        iso = np.array([iso_contour(values, level + step) for step in likelihood.LEVELS])
+        alike = np.array([rho(contour + line * normal, contour) for line in iso])
+        change = abs(flow_at(flow, contour + iso * normal) - before) ** 2
+        for j, parents in enumerate(clouds):
+            distance = np.mean((iso[:, j, None] - parents) ** 2, 1)
+            cost = change[:, j] / likelihood.K_FLOW**2 + distance / likelihood.K_PARTICLES**2
+            best = np.argmin(cost / alike)  # (11)
+            y, k_x = iso[best, j], particles.K_MOTION * np.sqrt(alike[best])
+            width = np.maximum(abs(y - parents) / 2, 0.1 * k_x / np.sqrt(2))
+            x = (parents + y) / 2 + width * random.standard_normal(count)  # (6)
+            weights = fuzzy_weights(x, parents, y, k_x, particles.K_MEASURED)
+            weights /= weights.sum()
+            moves[j] = weights @ x
+            points = (np.arange(count) + random.random()) / count
+            clouds[j] = x[np.searchsorted(weights.cumsum()[:-1], points)] - moves[j]
+        contour = contour + smoothed(moves, particles.HARMONICS).real * normal
+        closed = np.r_[contour, contour[0]]
+        length = np.r_[0, abs(np.diff(closed)).cumsum()]
+        contour = np.interp(np.linspace(0, length[-1], len(contour), False), length, closed)
+        level, before = at(image, contour).mean(), flow_at(flow, contour)
+        found.append(np.c_[contour.real, contour.imag])
+    return np.array(found)
