@@ -1,0 +1,42 @@
+"""Gradient vector flow: the slope of an edge map, diffused into the flat parts of the image."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+SMOOTHNESS = 0.01  # μ
+SWEEPS = 20  # enough to reach as far as a contour moves in a frame
+
+
+def _neighbours(field: Float[Array, "*k rows columns"]) -> tuple[Array, Array, Array, Array]:
+    """Left, right, above and below; the border repeats."""
+    padded = jnp.pad(field, [(0, 0)] * (field.ndim - 2) + [(1, 1), (1, 1)], "edge")
+    middle = slice(1, -1)
+    return (
+        padded[..., middle, :-2],
+        padded[..., middle, 2:],
+        padded[..., :-2, middle],
+        padded[..., 2:, middle],
+    )
+
+
+def _gradient(image: Float[Array, "rows columns"]) -> Float[Array, "2 rows columns"]:
+    left, right, above, below = _neighbours(image)
+    return jnp.stack([right - left, below - above]) / 2
+
+
+def gradient_vector_flow(
+    image: Float[Array, "rows columns"], sweeps: int = SWEEPS
+) -> Float[Array, "2 rows columns"]:
+    """Its x and y parts, by Jacobi sweeps on μ ∇²U = |∇f|² (U - ∇f), with f = |∇image|."""
+    smooth = (4 * image + sum(_neighbours(image))) / 8
+    slope = _gradient(jnp.linalg.norm(_gradient(smooth), axis=0))
+    strength = jnp.sum(slope**2, 0)
+    # Each pixel keeps a fifth of its own value, which damps the chequerboard of plain Jacobi.
+    share = SMOOTHNESS / (5 * SMOOTHNESS + strength)
+    source = slope * strength * share / SMOOTHNESS
+
+    def sweep(_: int, flow: Array) -> Array:
+        return source + share * (flow + sum(_neighbours(flow)))
+
+    return lax.fori_loop(0, sweeps, sweep, slope)

@@ -1,0 +1,204 @@
+"""Follows a contour through a sequence, forwards and backwards from the frame it was drawn on."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from jaxfilt.errors import InputError, warn
+from jaxfilt.filters.particle import PROPOSALS
+from jaxfilt.tracking import kalman, particles
+from jaxfilt.tracking.inputs import Prepared, checked_contour, checked_frames, prepare
+from jaxfilt.tracking.passes import Start, run_pass
+from jaxfilt.tracking.polygons import (
+    contour_rmse,
+    crosses_itself,
+    evenly_spaced,
+    interpolate,
+    positions,
+    signed_area,
+)
+
+METHODS = ("kalman", *PROPOSALS)
+_MOST_OUTSIDE = 0.25  # of a contour's points, before it counts as lost
+_LOST_FRAME_COST = 10  # a pass gathers as much doubt there as in this many good frames
+
+
+class FrameStatus(enum.IntEnum):
+    """Whether a frame's contour was seen in it. The numbers are stored in files."""
+
+    OK = 0
+    BLANK = 1
+    LOST = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Track:
+    """A contour in every frame. Where `status` is not 0, it is interpolated from good frames.
+
+    Attributes:
+        contours: x and y of the given points, in pixels.
+        areas: What each contour encloses, in pixels.
+        status: A `FrameStatus` for each frame.
+        match: The correlation of the contour's surroundings with those in the start frame and
+            the frame before. The contour is lost below 0.5, or if this falls by 35% at once.
+        closure: If cyclic, how far the forward pass ends from where it began: an RMS, in pixels.
+        weight_variance: Of a particle method: the variance of weights scaled to a mean of one.
+        settings: What was used.
+    """
+
+    contours: Float[np.ndarray, "frames points 2"]
+    areas: Float[np.ndarray, " frames"]
+    status: Int[np.ndarray, " frames"]
+    match: Float[np.ndarray, " frames"]
+    closure: float | None
+    weight_variance: Float[np.ndarray, " frames"] | None
+    settings: dict[str, Any]
+
+
+class _Pass(NamedTuple):
+    """In the order of the sequence, with the return to the start frame in that frame's place."""
+
+    contours: Float[np.ndarray, "frames points 2"]
+    match: Float[np.ndarray, " frames"]
+    weight_variance: Float[np.ndarray, " frames"]
+    good: Bool[np.ndarray, " frames"]
+    trust: Float[np.ndarray, " frames"]  # 1 / the drift's variance; 0 where the pass does not go
+
+
+def _run(
+    tracker: Any, prepared: Prepared, ring: np.ndarray, start: int, direction: int, cyclic: bool
+) -> _Pass:
+    images = prepared.images
+    # An open sequence is also run all the way round, so that one compiled loop serves any start.
+    visited = start + direction * np.arange(1, len(images) + 1)
+    order = visited % len(images)
+    first = Start(jnp.asarray(images[start], float), jnp.asarray(ring, float))
+    found = run_pass(tracker, first, jnp.asarray(images[order], float))
+    contours, match = np.asarray(found.contour, float), np.asarray(found.match, float)
+    outside = np.any((contours < -1) | (contours > images.shape[:0:-1]), -1).mean(1)
+    tangled = np.array([crosses_itself(x[:: len(x) // 32]) for x in contours])
+    good = np.asarray(found.seen) & (outside <= _MOST_OUTSIDE) & ~tangled
+    good &= signed_area(contours) > 0
+    trust = (cyclic | (visited == order)) / np.cumsum(np.where(good, 1, _LOST_FRAME_COST))
+    variance = np.zeros_like(match) if found.weight_variance is None else found.weight_variance
+    parts = contours, match, np.asarray(variance, float), good, trust
+    return _Pass(*(x[np.argsort(order)] for x in parts))
+
+
+def _merged(passes: list[_Pass]) -> _Pass:
+    """Each frame's mean over the passes that saw its contour, by their trust."""
+    every = _Pass(*map(np.stack, zip(*passes, strict=True)))
+    usable = every.good & (every.trust > 0)
+    weights = every.trust * (usable | ~usable.any(0))
+    total = weights.sum(0)
+    weights /= np.where(total > 0, total, 1)
+    contours, match, variance = (np.einsum("pf,pf...->f...", weights, x) for x in every[:3])
+    return _Pass(contours, match, variance, usable.any(0), total)
+
+
+def _bridged(contours: np.ndarray, good: Bool[np.ndarray, " frames"], cyclic: bool) -> np.ndarray:
+    frames, period = np.arange(len(good)), len(good) if cyclic else None
+    return np.apply_along_axis(
+        lambda x: np.interp(frames, frames[good], x[good], period=period), 0, contours
+    )
+
+
+def _as_drawn(rings: np.ndarray, ring: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """The drawn points move with the tracked ones, and finer detail keeps its proportion."""
+    even, wanted = np.arange(len(ring)) / len(ring), positions(drawn)
+    detail = drawn - interpolate(ring, even, wanted)
+    scales = np.sqrt(np.abs(signed_area(rings) / signed_area(ring)))
+    return np.stack([interpolate(x, even, wanted) for x in rings]) + scales[:, None, None] * detail
+
+
+def _tracker(method: str | None, paper: bool, seed: int) -> tuple[Any, dict[str, Any]]:
+    method = ("gfpf" if paper else METHODS[0]) if method is None else method
+    if method not in METHODS or (paper and method not in PROPOSALS):
+        choices = ", ".join(PROPOSALS if paper else METHODS)
+        whose = " in the paper" * paper
+        raise InputError(f"There is no method {method!r}{whose}. Choose from {choices}.", "method")
+    if not 0 <= seed < 2**31:
+        raise InputError(f"The seed is {seed}. Choose one from 0 to {2**31 - 1}.", "seed")
+    settings: dict[str, Any] = {"method": method, "paper": paper}
+    if method == "kalman":
+        return kalman.KalmanTracker(), settings | {"tracked_points": kalman.POINTS}
+    settings |= {"tracked_points": particles.POINTS, "particles": particles.PARTICLES, "seed": seed}
+    return particles.ParticleTracker(jax.random.key(seed), method, paper), settings
+
+
+def _warn_of(status: np.ndarray) -> None:
+    causes = {
+        FrameStatus.BLANK: "These frames are blank: {}.",
+        FrameStatus.LOST: "The contour was lost in these frames: {}. Try a start frame near them.",
+    }
+    for kind, cause in causes.items():
+        if len(frames := np.flatnonzero(status == kind)):
+            listed = ", ".join(map(str, frames[:20])) + f" and {len(frames) - 20} more" * (
+                len(frames) > 20
+            )
+            warn(f"{cause.format(listed)} Their contours are taken from the nearest good frames.")
+
+
+def track_contour(
+    frames: Float[ArrayLike, "frames rows columns"],
+    contour: Float[ArrayLike, "points 2"] | Bool[ArrayLike, "rows columns"],
+    method: str | None = None,
+    *,
+    start_frame: int = 0,
+    cyclic: bool = False,
+    paper: bool = False,
+    pixel_mm: tuple[float, float] | None = None,
+    seed: int = 0,
+) -> Track:
+    """Follow a closed contour through a sequence of images.
+
+    Args:
+        frames: On any grey scale.
+        contour: x (column) and y (row) of its points in either winding, or a mask.
+        method: "kalman" by default; or the particle filter "gfpf", "upf", "taylor" or "sir".
+        start_frame: The frame that the contour was drawn on.
+        cyclic: The last frame leads into the first. Two passes then go round, and are merged.
+        paper: As Zhou et al.: "gfpf" by default, the most probable particle, and one pass round.
+        pixel_mm: Between rows and between columns; it matters only if they differ.
+        seed: Of the particle filters.
+
+    Raises:
+        InputError: The frames, the contour or an option cannot be used.
+    """
+    tracker, settings = _tracker(method, paper, seed)
+    images = checked_frames(frames, start_frame)
+    given = checked_contour(contour, images.shape[1:])
+    prepared = prepare(images, given, start_frame, pixel_mm)
+    winding = 1 if signed_area(given) > 0 else -1
+    drawn = given[::winding] / prepared.spacing
+    ring = evenly_spaced(drawn, settings["tracked_points"])
+
+    needed = {1: start_frame < len(images) - 1, -1: start_frame > 0}
+    needed = {1: True, -1: not paper} if cyclic else needed
+    passes = [_run(tracker, prepared, ring, start_frame, k, cyclic) for k in needed if needed[k]]
+    rings, match, variance, good, _ = _merged(passes)
+    rings[start_frame], match[start_frame], variance[start_frame] = ring, 1, 0
+    good[start_frame] = True
+    contours = (
+        _as_drawn(_bridged(rings, good, cyclic), ring, drawn)[:, ::winding] * prepared.spacing
+    )
+    contours[start_frame] = given
+
+    status = np.select([prepared.blank, ~good], [FrameStatus.BLANK, FrameStatus.LOST])
+    _warn_of(status)
+    returned = passes[0].contours[start_frame] * prepared.spacing
+    settings |= {"start_frame": int(start_frame), "cyclic": cyclic}
+    return Track(
+        contours,
+        np.abs(signed_area(contours)),
+        status,
+        match,
+        contour_rmse(returned, ring * prepared.spacing) if cyclic else None,
+        variance if "particles" in settings else None,
+        settings | {"reduced_by": float(prepared.spacing.min())},
+    )
