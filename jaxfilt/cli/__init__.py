@@ -15,6 +15,7 @@ from jaxfilt.cli.joint import joint
 from jaxfilt.cli.kinetics import kinetics
 from jaxfilt.cli.pet import pet
 from jaxfilt.cli.spect import spect
+from jaxfilt.cli.track import track
 from jaxfilt.errors import InputError
 
 app = typer.Typer(
@@ -30,6 +31,7 @@ app.command()(pet)
 app.command()(joint)
 app.command()(spect)
 app.command()(fluorescence)
+app.command()(track)
 
 
 def _show_version(asked: bool) -> None:

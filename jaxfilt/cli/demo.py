@@ -9,6 +9,7 @@ from jaxfilt.cli import demo_emission
 from jaxfilt.cli.fluorescence import demo_fluorescence
 from jaxfilt.cli.job import Job, Out, Overwrite, start_job
 from jaxfilt.cli.kinetics import finish_fit
+from jaxfilt.cli.track import demo_track
 from jaxfilt.io.images import Space, write_image
 from jaxfilt.io.kinetics import CurveFile
 from jaxfilt.kinetics import Frames, fit
@@ -47,12 +48,14 @@ _DEMOS = {
     "joint": demo_emission.joint,
     "spect": demo_emission.spect,
     "fluorescence": demo_fluorescence,
+    "track": demo_track,
 }
 
 
 def demo(
     name: Annotated[
-        Literal["kinetics", "pet", "joint", "spect", "fluorescence"], Argument(help="What to show.")
+        Literal["kinetics", "pet", "joint", "spect", "fluorescence", "track"],
+        Argument(help="What to show."),
     ] = "kinetics",
     out: Out = None,
     overwrite: Overwrite = False,

@@ -1,0 +1,118 @@
+"""`jaxfilt track`, and its demo."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.io.blame import blame
+from jaxfilt.report.page import Section
+
+if TYPE_CHECKING:
+    from jaxfilt.io.sequences import Sequence
+    from jaxfilt.tracking import Track
+
+_UNITS = {"x": "pixels (column)", "y": "pixels (row)", "area_px": "pixels", "closure": "pixels"}
+
+
+def _finish(
+    job: Job, title: str, result: "Track", source: "Sequence", first: tuple[Section, ...] = ()
+) -> None:
+    from jaxfilt.io.contours import write_track
+    from jaxfilt.report.track import track_sections
+
+    with job.timed("write"):
+        write_track(job.stage, result, source.pixel_mm, source.times_s)
+    with job.timed("report"):
+        sections = track_sections(source.frames, result, source.pixel_mm)
+    record = {
+        "settings": result.settings | {"pixel_mm": source.pixel_mm and list(source.pixel_mm)},
+        "units": _UNITS | {"area_mm2": "mm²", "time_s": "s"},
+        "status": result.status.tolist(),
+        "closure": result.closure,
+    }
+    job.finish(title, [*first, *sections], record)
+
+
+def track(
+    sequence: Annotated[
+        Path,
+        Argument(
+            metavar="SEQUENCE",
+            help="A folder of DICOM files, a multi-frame DICOM, a NIfTI, or a .npy of "
+            "(frames, rows, columns).",
+        ),
+    ],
+    contour: Annotated[
+        Path, Option(metavar="FILE", help="A table of x (column) and y (row) in pixels, or a mask.")
+    ],
+    start_frame: Annotated[
+        int, Option(metavar="K", help="The frame that it was drawn on, from 0.")
+    ] = 0,
+    cyclic: Annotated[
+        bool, Option("--cyclic", help="The last frame leads into the first.")
+    ] = False,
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="kalman, gfpf, upf, taylor, sir. The first, or gfpf with --paper."
+        ),
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="The tracker of Zhou et al.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="Of the particle filters.")] = 0,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Follow a contour through the frames of one slice."""
+    from jaxfilt.io.contours import read_contour
+    from jaxfilt.io.sequences import read_sequence
+    from jaxfilt.tracking import track_contour
+
+    options: dict[str, Any] = {
+        "start_frame": start_frame,
+        "cyclic": cyclic,
+        "method": method,
+        "paper": paper,
+        "seed": seed,
+    }
+    files = {"sequence": sequence, "contour": contour}
+    with start_job("track", files | options, out, overwrite) as job:
+        with job.timed("read"):
+            source = read_sequence(sequence)
+            drawn = read_contour(contour, len(source.frames), start_frame)
+        with job.timed("track"), blame(sequence, contour=contour):
+            result = track_contour(source.frames, drawn, pixel_mm=source.pixel_mm, **options)
+        _finish(job, f"Contour tracked through {sequence.resolve().name}", result, source)
+
+
+def demo_track(job: Job) -> None:
+    from jaxfilt.io.contours import write_points
+    from jaxfilt.io.sequences import Sequence
+    from jaxfilt.phantoms.heart import PIXEL_MM, beating_heart
+    from jaxfilt.report.track import draw_contours
+    from jaxfilt.tracking import contour_rmse, dice, track_contour
+
+    with job.timed("simulate"):
+        heart = beating_heart()
+        np.save(job.stage / "sequence.npy", heart.frames)
+        write_points(job.stage / "start.csv", heart.contours[0])
+    with job.timed("track"):
+        result = track_contour(heart.frames, heart.contours[0], cyclic=True)
+
+    k, table = heart.end_systole, [("Contour at end-systole", "Dice", "RMSE (pixels)")]
+    for name, found in {"tracked": result.contours[k], "left unmoved": heart.contours[0]}.items():
+        truth = heart.contours[k]
+        table.append((name, f"{dice(found, truth):.3f}", f"{contour_rmse(found, truth):.2f}"))
+    print("Dice at end-systole:", "; ".join(" ".join(row[:2]) for row in table[1:]))
+    text = (
+        "A simulated left ventricle whose cavity shrinks to 35% of its area, with papillary "
+        "muscles inside the true contour (green). The frames are in sequence.npy, and the first "
+        "contour in start.csv."
+    )
+    shown = np.array([0, k // 2, k, 3 * k // 2, 2 * k])
+    picture = draw_contours(heart.frames, result, shown, truth=heart.contours)
+    source = Sequence(heart.frames, (PIXEL_MM, PIXEL_MM))
+    first = (Section("Against the truth", text, picture, table),)
+    _finish(job, "Contour tracked through a simulated heartbeat", result, source, first)

@@ -1,0 +1,74 @@
+"""The sections of a tracking report."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilt.report.figures import Lines, _grid, _png, _title, draw_lines
+from jaxfilt.report.page import Section
+from jaxfilt.tracking import FrameStatus, Track
+
+_MOST_FRAMES = 120
+_GOOD, _FLAGGED, _DRAWN, _TRUTH = "#ffd23f", "#ff4b3e", "#4fd1ff", "#5dea7a"
+
+
+def draw_contours(
+    frames: Float[np.ndarray, "frames rows columns"],
+    track: Track,
+    shown: np.ndarray,
+    aspect: float = 1.0,
+    truth: Float[np.ndarray, "frames points 2"] | None = None,
+) -> bytes:
+    """The surroundings of the contour in each frame that is `shown`, on one grey scale."""
+    points, start = track.contours.reshape(-1, 2), track.settings["start_frame"]
+    middle, size = (points.min(0) + points.max(0)) / 2, np.ptp(points, axis=0) * [1, aspect]
+    reach = (0.7 * size.max() + 6) / np.array([1, aspect])
+    left, top = np.maximum(middle - reach, 0).astype(int)
+    right, bottom = np.ceil(middle + reach + 1).astype(int)
+    crops = frames[:, top:bottom, left:right]
+    black, white = np.percentile(crops[start][np.isfinite(crops[start])], [0.5, 99.8])
+    columns = 5 if len(shown) <= 20 else 8
+    figure, cells = _grid(len(shown), columns, 11.4 / columns + 0.2)
+    for cell, k in zip(cells, shown, strict=True):
+        axes, status = cell(0.02, 0.01, 0.96, 0.86), FrameStatus(track.status[k])
+        axes.imshow(crops[k], "gray", vmin=black, vmax=white, aspect=aspect)
+        axes.set_autoscale_on(False)
+        lines = [] if truth is None else [(truth[k], _TRUTH)]
+        lines += [(track.contours[k], _FLAGGED if status else _DRAWN if k == start else _GOOD)]
+        for contour, colour in lines:
+            axes.fill(*(contour - [left, top]).T, fill=False, edgecolor=colour, linewidth=1)
+        axes.set_axis_off()
+        _title(
+            axes, f"{k}" + ": drawn" * int(k == start) + f": {status.name.lower()}" * bool(status)
+        )
+    return _png(figure)
+
+
+def _area_section(track: Track, pixel_mm: tuple[float, float] | None) -> Section:
+    areas, unit = (track.areas * np.prod(pixel_mm), "mm²") if pixel_mm else (track.areas, "pixels")
+    good, frames = np.where(track.status == 0, areas, np.nan), np.arange(len(areas))
+    largest, smallest = np.nanargmax(good), np.nanargmin(good)
+    table = [
+        ("Of the frames where the contour was seen", "Value"),
+        ("Largest area", f"{areas[largest]:.1f} {unit}, in frame {largest}"),
+        ("Smallest area", f"{areas[smallest]:.1f} {unit}, in frame {smallest}"),
+        ("Fractional area change", f"{1 - areas[smallest] / areas[largest]:.1%}"),
+    ]
+    if track.closure is not None:
+        table.append(("Forward pass, end against start", f"{track.closure:.2f} pixels RMS"))
+    curves = {"interpolated": areas, "seen": good} if track.status.any() else {"area": areas}
+    plots = [Lines(f"area ({unit})", frames, curves), Lines("match", frames, {"": track.match})]
+    text = "Match is how well the contour's surroundings agree with those in earlier frames."
+    return Section("Area", text, draw_lines(plots, "frame", 2), table)
+
+
+def track_sections(
+    frames: Float[np.ndarray, "frames rows columns"],
+    track: Track,
+    pixel_mm: tuple[float, float] | None,
+) -> list[Section]:
+    shown = np.unique(np.linspace(0, len(frames) - 1, _MOST_FRAMES).round().astype(int))
+    shown = np.union1d(shown, [track.settings["start_frame"]])
+    text = "Blue is the contour as drawn, yellow as tracked, and red where it was not seen."
+    text += f" {len(shown)} of {len(frames)} frames." * (len(shown) < len(frames))
+    picture = draw_contours(frames, track, shown, pixel_mm[0] / pixel_mm[1] if pixel_mm else 1)
+    return [_area_section(track, pixel_mm), Section("Frames", text, picture)]

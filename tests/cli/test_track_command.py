@@ -1,0 +1,91 @@
+import json
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from PIL import Image
+from skimage.draw import polygon2mask
+
+from jaxfilt.io.contours import read_contour
+from jaxfilt.phantoms.heart import beating_heart
+from jaxfilt.tracking import dice
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def contour_in(frame):
+    rows = table("out/contours.csv")
+    return np.c_[rows["x"], rows["y"]][rows["frame"] == frame]
+
+
+def save_points(points):
+    np.savetxt("c.csv", points, delimiter=",", header="x,y", comments="")
+
+
+def test_a_nifti_and_its_mask_with_a_blank_frame(jaxfilt):
+    heart, affine = beating_heart(), np.diag([1.5, 1.5, 8, 1])
+    heart.frames[16] = 0
+    mask = polygon2mask((128, 128), heart.contours[2, :, ::-1]).astype("u1")
+    nibabel.save(nibabel.Nifti1Image(heart.frames.T[:, :, None], affine), "cine.nii")
+    nibabel.save(nibabel.Nifti1Image(mask.T[..., None], affine), "mask.nii")
+    options = "--start-frame", 2, "--cyclic", "--out", "out"
+    status, message = jaxfilt("track", "cine.nii", "--contour", "mask.nii", *options)
+    assert status == 0 and "blank: 16" in message
+    assert dice(contour_in(8), heart.contours[8]) > 0.92
+    areas, record = table("out/areas.csv"), json.loads(Path("out/run.json").read_text())
+    assert areas["area_mm2"][2] == pytest.approx(2.25 * mask.sum(), rel=0.002)
+    assert np.flatnonzero(areas["status"]).tolist() == [16] and record["status"][16] == 1
+    assert "blank: 16" in Path("out/report.html").read_text("utf-8")
+    assert np.array_equal(read_contour(Path("out/contours.csv"), 20, 8), contour_in(8))
+
+
+def test_every_form_of_a_contour(tmp_path):
+    points, mask = np.array([[1, 2], [5, 2], [3, 6]]), np.eye(5, 7, dtype="u1")
+    (tmp_path / "bare.txt").write_text("1 2\n5 2\n3 6\n")
+    (tmp_path / "named.csv").write_text("Y (px);X (px)\n2;1\n2;5\n6;3\n")
+    np.save(tmp_path / "points.npy", points)
+    np.save(tmp_path / "masks.npy", [0 * mask, mask, 0 * mask])
+    Image.fromarray(mask).save(tmp_path / "mask.png")
+    for path in tmp_path.iterdir():
+        assert np.array_equal(read_contour(path, 3, 1), mask if "mask" in path.name else points)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x,y\n1,1\n5,5\n", "at least three"),
+        ("x,y\n1,1\n5,5\n50,1\n", "outside the image"),
+        ("u,v\n1,1\n", "Name two of them x and y"),
+        ("x (mm),y (mm)\n1,1\n", "Give pixels"),
+        ("frame,x,y\n2,1,1\n", "--start-frame"),
+    ],
+)
+def test_a_bad_contour_names_its_file(jaxfilt, text, cause):
+    np.save("cine.npy", np.ones((3, 16, 16)))
+    Path("c.csv").write_text(text)
+    status, message = jaxfilt("track", "cine.npy", "--contour", "c.csv", "--out", "out")
+    assert status == 2 and message.startswith("Error: c.csv: ") and cause in message
+    assert not Path("out").exists()
+
+
+def test_the_echo_clip(jaxfilt, data):
+    turns = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    save_points(np.c_[175 + 22 * np.cos(turns), 100 + 35 * np.sin(turns)])
+    clip = data / "echo/examples_ybr_color.dcm"
+    assert jaxfilt("track", clip, "--contour", "c.csv", "--out", "out")[0] == 0
+    areas = table("out/areas.csv")
+    assert len(areas) == 30 and not areas["status"].any()
+    assert 0.5 < areas["area_px"].min() / areas["area_px"].max() < 0.9
+
+
+@pytest.mark.slow
+def test_an_uncropped_dicom_folder(jaxfilt, data):
+    with np.load(data / "sunnybrook/SC-HF-I-1_slice04.npz") as case:
+        save_points(case["diastole_contour"] + 64)
+        folder = data / "sunnybrook/dicom_SC-HF-I-1_slice04"
+        options = "--start-frame", case["diastole"], "--cyclic", "--out", "out"
+        assert jaxfilt("track", folder, "--contour", "c.csv", *options)[0] == 0
+        assert dice(contour_in(case["systole"]), case["systole_contour"] + 64) > 0.94
