@@ -2,7 +2,9 @@
 
 from jaxfilt.core.backend import configure_cpu
 from jaxfilt.core.batch import map_voxels, run_batch
+from jaxfilt.core.cache import cache_compilations
 from jaxfilt.core.driver import Filter, Observation, Solution, StepInfo, run_filter
+from jaxfilt.core.hosts import join_hosts
 from jaxfilt.core.models import Augmented, Gaussian, LinearModel, ParametricModel, StateSpaceModel
 from jaxfilt.core.operators import Diagonal, LinearOperator, Matrix
 from jaxfilt.core.status import Status
@@ -30,7 +32,9 @@ __all__ = [
     "StepInfo",
     "Stop",
     "Tuned",
+    "cache_compilations",
     "configure_cpu",
+    "join_hosts",
     "load_tuned",
     "map_voxels",
     "run_batch",

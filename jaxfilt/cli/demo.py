@@ -7,7 +7,7 @@ from typer import Argument
 
 from jaxfilt.cli import demo_emission
 from jaxfilt.cli.fluorescence import demo_fluorescence
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite, run_job
 from jaxfilt.cli.kinetics import finish_fit
 from jaxfilt.cli.track import demo_track
 from jaxfilt.io.images import Space, write_image
@@ -61,5 +61,4 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study, fit it and compare with the truth."""
-    with start_job("demo", {"name": name}, out, overwrite) as job:
-        _DEMOS[name](job)
+    run_job("demo", {"name": name}, out, overwrite, _DEMOS[name])

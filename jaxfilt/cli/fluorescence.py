@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite
+from jaxfilt.cli.studies import run_studies
 from jaxfilt.io.blame import blame
 from jaxfilt.io.fluorescence import read_fluorescence, write_fluorescence
 from jaxfilt.metrics import cnr
@@ -31,7 +32,7 @@ def _finish(
 
 
 def fluorescence(
-    study: Annotated[Path, Argument(help="An .npz file of readings, fibres and the body.")],
+    study: Annotated[list[Path], Argument(help="An .npz file of readings, fibres and the body.")],
     method: Annotated[
         str | None,
         Option(
@@ -50,12 +51,16 @@ def fluorescence(
 ) -> None:
     """Map a dye's exchange rates from the light on the surface."""
     options: dict[str, Any] = {"method": method, "paper": paper, "pixel_mm": pixel_mm}
-    with start_job("fluorescence", {"study": study} | options, out, overwrite) as job:
+
+    def work(job: Job, study: Path) -> None:
         with job.timed("read"):
             source = read_fluorescence(study)
+            job.depends_on(study.read_bytes())
         with job.timed("reconstruct"), job.progress("Fitting") as progress, blame(study):
             maps = reconstruct_fluorescence(source, progress=progress, **options)
         _finish(job, f"Fluorescence tomography of {study.name}", maps, source.time_s)
+
+    run_studies("fluorescence", {"study": study}, {}, options, out, overwrite, work)
 
 
 def demo_fluorescence(job: Job) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +13,13 @@ from typing import Annotated, Any
 import jax
 import typer
 
+from jaxfilt import __version__
+from jaxfilt.core.cache import forget_damaged
+from jaxfilt.core.hosts import team
+from jaxfilt.core.ledger import using
 from jaxfilt.errors import DataWarning
+from jaxfilt.io.digest import digest
+from jaxfilt.io.ledger import DiskLedger, ShareDone
 from jaxfilt.io.results import ResultFolder
 from jaxfilt.report.page import Section, settings_section, write_page
 
@@ -25,13 +32,34 @@ Overwrite = Annotated[
 ]
 
 
-class Job:
-    """A command under way. Files go into `stage`, and `finish` moves them into place."""
+class _AlreadyDone(Exception):
+    pass
 
-    def __init__(self, folder: ResultFolder, stage: Path, caught: list[Any]) -> None:
+
+class Job:
+    """A command under way. Files go into `stage`, and `finish` moves them into place.
+
+    Of several processes, only the first has a `folder`.
+    """
+
+    def __init__(
+        self, folder: ResultFolder | None, stage: Path, caught: list[Any], asked: Any, skip: bool
+    ) -> None:
         self._folder, self.stage, self._caught = folder, stage, caught
+        self._asked, self._skip_finished = asked, skip
+        self.ledger = DiskLedger(folder.workshop.path if folder else None, team())
+        self._record: dict[str, Any] = {}
         self._timings: dict[str, float] = {}
         self._start = time.perf_counter()
+
+    def depends_on(self, *read: Any) -> None:
+        """Makes the run resumable. `read` is all that came from files."""
+        identity = digest(__version__, jax.config.values["jax_enable_x64"], self._asked, read)
+        finished = self._skip_finished and self._folder and self._folder.holds(identity)
+        if team().gather(finished=bool(finished))[0]["finished"]:
+            raise _AlreadyDone
+        self._record["input_digest"] = identity
+        self.ledger.begin(identity)
 
     @contextlib.contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -53,17 +81,22 @@ class Job:
 
     def finish(self, title: str, sections: list[Section], record: dict[str, Any]) -> None:
         """`record` holds the `settings`, the `units` and whatever else belongs in run.json."""
+        if self._folder is None:
+            return
         notes = [str(x.message) for x in self._caught if issubclass(x.category, DataWarning)]
         notes = list(dict.fromkeys(notes))
         sections = [*sections, settings_section(record["settings"])]
         write_page(self.stage / "report.html", title, notes, sections)
         timings = self._timings | {"total": round(time.perf_counter() - self._start, 3)}
-        machine = {"jax": jax.__version__, "backend": jax.default_backend()}
-        machine |= {"devices": jax.local_device_count()}  # type: ignore[dict-item]
+        machine: dict[str, Any] = {"jax": jax.__version__, "backend": jax.default_backend()}
+        machine |= {"devices": jax.local_device_count(), "processes": team().size}
         extras = {"warnings": notes, "timings": timings, "machine": machine}
-        self._folder.publish(self.stage, record | extras)
+        self._folder.publish(
+            record | self._record | {"resumed_blocks": self.ledger.resumed} | extras
+        )
         for message in dict.fromkeys(str(x.message) for x in self._caught):
-            print(f"Warning: {message}", file=sys.stderr)
+            if not forget_damaged(message):
+                print(f"Warning: {message}", file=sys.stderr)
         print(f"Results: {self._folder.path / 'report.html'}")
 
 
@@ -92,11 +125,26 @@ def _progress_lines(description: str) -> Iterator[Callable[[int, int], None]]:
     yield show
 
 
-@contextlib.contextmanager
-def start_job(
-    command: str, arguments: dict[str, Any], out: Path | None, overwrite: bool
-) -> Iterator[Job]:
-    folder = ResultFolder(out, command, arguments, overwrite)
-    with folder.staging() as stage, warnings.catch_warnings(record=True) as caught:
+def run_job(
+    command: str,
+    arguments: dict[str, Any],
+    out: Path | None,
+    overwrite: bool,
+    work: Callable[[Job], None],
+    skip_finished: bool = False,
+) -> None:
+    folder = None if team().rank else ResultFolder(out, command, arguments, overwrite)
+    options = {name: x for name, x in arguments.items() if not isinstance(x, Path)}
+    with (
+        folder.staging() if folder else tempfile.TemporaryDirectory() as stage,
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always", DataWarning)
-        yield Job(folder, stage, caught)
+        job = Job(folder, Path(stage), caught, (command, options), skip_finished and not overwrite)
+        try:
+            with using(job.ledger), contextlib.suppress(ShareDone):
+                work(job)
+        except _AlreadyDone:
+            if folder:
+                print(f"Already done: {folder.path / 'report.html'}")
+    team().gather()  # so that no process reports success before the results stand

@@ -1,11 +1,13 @@
 """`jaxfilt joint`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from jaxfilt.cli.job import Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite
 from jaxfilt.cli.pet import Mu, Numbers, Samples, Study, finish_pet, parse_numbers, unknown_in
+from jaxfilt.cli.studies import run_studies
 from jaxfilt.emission import reconstruct_joint
 from jaxfilt.emission.joint.reconstruct import METHODS
 from jaxfilt.io.blame import blame
@@ -33,11 +35,14 @@ def joint(
     views = parse_numbers(faulty_views, "--faulty-views")
     options: dict[str, Any] = {"method": method, "paper": paper, "samples": samples}
     options |= {"iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
-    arguments = {"study": study, "mu": mu, "faulty_bins": bins, "faulty_views": views}
-    with start_job("joint", arguments | options, out, overwrite) as job:
+
+    def work(job: Job, study: Path, mu: Path | None) -> None:
         with job.timed("read"):
-            source = read_pet(study, mu)
+            job.depends_on(source := read_pet(study, mu))
         unknown = unknown_in(source, source.study.background is None, bins, views)
         with job.timed("reconstruct"), job.progress("Reconstructing") as progress, blame(study):
             result = reconstruct_joint(source.study, unknown=unknown, progress=progress, **options)
         finish_pet(job, f"{method} activity and attenuation of {study.name}", result, source)
+
+    faults = {"faulty_bins": bins, "faulty_views": views}
+    run_studies("joint", {"study": study}, {"mu": mu}, faults | options, out, overwrite, work)

@@ -1,5 +1,8 @@
 """`jaxfilt kinetics`."""
 
+import contextlib
+import functools
+import inspect
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,16 +10,17 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
-from jaxfilt.core.status import Status
+from jaxfilt.cli.job import Job, Out, Overwrite
+from jaxfilt.cli.studies import SEVERAL, Files, run_studies
+from jaxfilt.core.status import Status, count_statuses
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import blame
 from jaxfilt.io.blood import read_input_function
 from jaxfilt.io.images import read_mask
-from jaxfilt.io.kinetics import CurveFile, read_curves, write_fit
+from jaxfilt.io.kinetics import CurveFile, open_curves, write_fit
 from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
-from jaxfilt.kinetics.catalogue import MODELS
+from jaxfilt.kinetics.catalogue import MODELS, find_model
 from jaxfilt.kinetics.checks import METHODS
 from jaxfilt.report.page import Section
 
@@ -33,26 +37,67 @@ def finish_fit(
         sections = fit_sections(
             result, np.asarray(source.data), source.frames, source.names, affine
         )
-    counts = np.bincount(result.status.ravel("K"), minlength=len(Status))
+    counts = count_statuses(result.status)
     stated = {"curve_unit": source.unit, "injection_s": source.injection_s}
     record = {
         "settings": result.settings
         | {"timing": source.timing}
         | {k: x for k, x in stated.items() if x},
         "units": result.units,
-        "status_counts": {status.name: int(counts[status]) for status in Status},
+        "status_counts": {status.name: counts[status] for status in Status},
         "frames": {name: getattr(source.frames, name).tolist() for name in vars(source.frames)},
     }
-    print(f"Fitted {counts[Status.OK]:,} of {counts.sum() - counts[Status.MASKED]:,} curves.")
+    print(f"Fitted {counts[Status.OK]:,} of {result.status.size - counts[Status.MASKED]:,} curves.")
     for status in list(Status)[2:]:
         if counts[status]:
             print(f"  {counts[status]:,} with status {status:d}: {status.message}")
     job.finish(title, [*first, *sections], record)
 
 
+def _own_source(model: str) -> bytes | None:
+    """Of a user's model, since editing that changes the results too."""
+    with contextlib.suppress(InputError, OSError, TypeError):  # the fit says what is wrong
+        if ":" in model:
+            return Path(inspect.getfile(type(find_model(model, True)))).read_bytes()
+    return None
+
+
+def _fit_study(
+    options: dict[str, Any],
+    dt: float | None,
+    job: Job,
+    curves: Path,
+    input: Path | None,
+    times: Path | None,
+    mask: Path | None,
+    tuned: Path | None,
+    second_input: Path | None = None,
+) -> None:
+    with job.timed("read"), blame(mask or curves):
+        options = options | ({"tune": load_tuned(tuned)} if tuned else {})
+        source, supply = open_curves(curves, times, dt), None
+        if blood := [x for x in (input, second_input) if x]:
+            supply = read_input_function(*blood, unit=source.unit, injection_s=source.injection_s)
+        if mask and source.names is not None:
+            raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
+        inside = read_mask(mask, source.data.shape[:-1], source.space) if mask else None
+        source = source._replace(data=(data := np.asarray(source.data)))
+        job.depends_on(source, supply, inside, options["tune"], _own_source(options["model"]))
+    with (
+        job.timed("fit"),
+        job.progress("Fitting") as progress,
+        blame(curves, input=input, mask=mask, frames=times, tune=tuned),
+    ):
+        result = fit(
+            data, frames=source.frames, input=supply, mask=inside, progress=progress, **options
+        )
+    finish_fit(job, f"{options['model']} fit of {curves.name}", result, source)
+
+
 def kinetics(
     curves: Annotated[
-        Path, Argument(help="A 4-D NIfTI or .npy, a DICOM series, or a table of curves.")
+        list[Path],
+        Argument(help="A 4-D NIfTI or .npy, a DICOM series, or a table of curves." + SEVERAL),
     ],
     model: Annotated[
         str, Option(metavar="NAME", help=f"{', '.join(MODELS)}, or package.module:Name.")
@@ -105,35 +150,11 @@ def kinetics(
         raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
     if ":" in model:
         sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
-    first, second, *_ = [*(input or []), None, None]
-    files = {"curves": curves, "input": first, "times": times, "mask": mask, "tuned": tuned}
-    files |= {"second_input": second} if second else {}
+    if input and len(input) > 2:
+        raise InputError("Give --input once or twice. For one a study, write {study} in its path.")
+    files: Files = {"input": None, "times": times, "mask": mask, "tuned": tuned}
+    files |= dict(zip(("input", "second_input"), input or [], strict=False))
     options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
-    options |= {"fit_delay": fit_delay, "max_delay": max_delay, "tune": tune}
-    with start_job("kinetics", files | {"model": model, "dt": dt} | options, out, overwrite) as job:
-        with job.timed("read"), blame(mask or curves):
-            options["tune"] = load_tuned(tuned) if tuned else tune
-            source = read_curves(curves, times, dt)
-            supply = (
-                read_input_function(*input, unit=source.unit, injection_s=source.injection_s)
-                if input
-                else None
-            )
-            if mask and source.names is not None:
-                raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
-            inside = read_mask(mask, source.data.shape[:-1], source.space) if mask else None
-        with (
-            job.timed("fit"),
-            job.progress("Fitting") as progress,
-            blame(curves, input=first, mask=mask, frames=times, tune=tuned),
-        ):
-            result = fit(
-                np.asarray(source.data),
-                model,
-                source.frames,
-                supply,
-                mask=inside,
-                progress=progress,
-                **options,
-            )
-        finish_fit(job, f"{model} fit of {curves.name}", result, source)
+    options |= {"fit_delay": fit_delay, "max_delay": max_delay, "model": model, "tune": tune}
+    work = functools.partial(_fit_study, options, dt)
+    run_studies("kinetics", {"curves": curves}, files, options | {"dt": dt}, out, overwrite, work)

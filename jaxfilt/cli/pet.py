@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite
+from jaxfilt.cli.studies import SEVERAL, run_studies
 from jaxfilt.emission import (
     FaultyBins,
     FaultyDetectors,
@@ -20,10 +20,11 @@ from jaxfilt.emission.pet import METHODS, PRIORS, lacks_background
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import blame
 from jaxfilt.io.emission import PetFile, read_pet
+from jaxfilt.io.images import write_array
 from jaxfilt.report.page import Section
 
 ACTIVITY_UNIT = "counts for each mm of path, at a sensitivity of 1"
-Study = Annotated[Path, Argument(help="An .npz file, or an Interfile header.")]
+Study = Annotated[list[Path], Argument(help="An .npz file, or an Interfile header." + SEVERAL)]
 Mu = Annotated[
     Path | None, Option(metavar="FILE", help="Attenuation in 1/cm, in place of the study's.")
 ]
@@ -55,7 +56,7 @@ def finish_pet(
             if images is not None:
                 source.grid.write(job.stage / f"{name}.nii.gz", images)
         if result.unknown_input is not None:
-            np.save(job.stage / "unknown_input.npy", result.unknown_input)
+            write_array(job.stage / "unknown_input.npy", result.unknown_input)
     with job.timed("report"):
         sections = pet_sections(result, source.study)
     units = {"activity": ACTIVITY_UNIT} | ({} if result.mu_per_cm is None else {"mu": "1/cm"})
@@ -111,16 +112,20 @@ def pet(
         raise InputError("--faulty-detectors and --ring go together. Give both.")
     options: dict[str, Any] = {"paper": paper, "prior": prior, "signed": signed, "samples": samples}
     options |= {"method": method, "iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
-    arguments = {"study": study, "mu": mu, "fit_background": fit_background, "fit_gain": fit_gain}
-    faults = {"faulty_bins": bins, "faulty_views": views, "faulty_detectors": detectors}
-    with start_job("pet", arguments | faults | {"ring": ring} | options, out, overwrite) as job:
+    inputs: dict[str, Any] = {"fit_background": fit_background, "fit_gain": fit_gain, "ring": ring}
+    inputs |= {"faulty_bins": bins, "faulty_views": views, "faulty_detectors": detectors}
+
+    def work(job: Job, study: Path, mu: Path | None) -> None:
         with job.timed("read"):
-            source = read_pet(study, mu)
-        if fit_background is None:
-            fit_background = lacks_background(source.study, method, paper)
-        unknown = unknown_in(source, fit_background, bins, views)
+            job.depends_on(source := read_pet(study, mu))
+        background = fit_background
+        if background is None:
+            background = lacks_background(source.study, method, paper)
+        unknown = unknown_in(source, background, bins, views)
         unknown += [FaultyDetectors(detectors, *ring)] if ring else []
         unknown += [GainByView()] if fit_gain else []
         with job.timed("reconstruct"), job.progress("Reconstructing") as progress, blame(study):
             result = reconstruct_pet(source.study, unknown=unknown, progress=progress, **options)
         finish_pet(job, f"{method} reconstruction of {study.name}", result, source)
+
+    run_studies("pet", {"study": study}, {"mu": mu}, inputs | options, out, overwrite, work)

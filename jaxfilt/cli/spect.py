@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite
 from jaxfilt.cli.pet import ACTIVITY_UNIT, Mu
+from jaxfilt.cli.studies import SEVERAL, run_studies
 from jaxfilt.emission import DynamicReconstruction, reconstruct_spect
 from jaxfilt.emission.spect.reconstruct import METHODS
 from jaxfilt.io.blame import blame
@@ -39,7 +40,9 @@ def finish_spect(
 
 
 def spect(
-    study: Annotated[Path, Argument(help="An .npz file, an Interfile header or NM DICOM.")],
+    study: Annotated[
+        list[Path], Argument(help="An .npz file, an Interfile header or NM DICOM." + SEVERAL)
+    ],
     method: Annotated[
         str | None,
         Option(metavar="NAME", help=f"{', '.join(METHODS)}. The first, or em with --paper."),
@@ -69,12 +72,12 @@ def spect(
         "sigma": sigma,
         "iterations": iterations,
     }
-    arguments: dict[str, Any] = {"study": study, "mu": mu, "regions": regions}
-    arguments |= {} if energy_window is None else {"energy_window": energy_window}
-    with start_job("spect", arguments | options, out, overwrite) as job:
+
+    def work(job: Job, study: Path, mu: Path | None, regions: Path | None) -> None:
         with job.timed("read"):
             source = read_spect(study, mu, energy_window)
             labels = read_map(regions, source.grid) if regions else None
+            job.depends_on(source, labels)
         with (
             job.timed("reconstruct"),
             job.progress("Reconstructing") as progress,
@@ -84,3 +87,7 @@ def spect(
         finish_spect(
             job, f"{result.settings['method']} reconstruction of {study.name}", result, source
         )
+
+    window = {} if energy_window is None else {"energy_window": energy_window}
+    files = {"mu": mu, "regions": regions}
+    run_studies("spect", {"study": study}, files, window | options, out, overwrite, work)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite, start_job
+from jaxfilt.cli.job import Job, Out, Overwrite
+from jaxfilt.cli.studies import SEVERAL, run_studies
 from jaxfilt.io.blame import blame
 from jaxfilt.report.page import Section
 
@@ -38,11 +39,11 @@ def _finish(
 
 def track(
     sequence: Annotated[
-        Path,
+        list[Path],
         Argument(
             metavar="SEQUENCE",
             help="A folder of DICOM files, a multi-frame DICOM, a NIfTI, or a .npy of "
-            "(frames, rows, columns).",
+            "(frames, rows, columns)." + SEVERAL,
         ),
     ],
     contour: Annotated[
@@ -77,14 +78,19 @@ def track(
         "paper": paper,
         "seed": seed,
     }
-    files = {"sequence": sequence, "contour": contour}
-    with start_job("track", files | options, out, overwrite) as job:
+
+    def work(job: Job, sequence: Path, contour: Path) -> None:
         with job.timed("read"):
             source = read_sequence(sequence)
             drawn = read_contour(contour, len(source.frames), start_frame)
+            job.depends_on(source, drawn)
         with job.timed("track"), blame(sequence, contour=contour):
             result = track_contour(source.frames, drawn, pixel_mm=source.pixel_mm, **options)
         _finish(job, f"Contour tracked through {sequence.resolve().name}", result, source)
+
+    run_studies(
+        "track", {"sequence": sequence}, {"contour": contour}, options, out, overwrite, work
+    )
 
 
 def demo_track(job: Job) -> None:

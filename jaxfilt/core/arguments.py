@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfilt.core.mapped import pieces
 from jaxfilt.errors import InputError
 
 
@@ -23,7 +24,7 @@ def real_array(value: Any, name: str) -> np.ndarray:
 
 def finite_array(value: Any, name: str) -> np.ndarray:
     array = real_array(value, name)
-    if not np.isfinite(array).all():
+    if not all(np.isfinite(piece).all() for piece in pieces(array)):
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.", name)
     return array
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,21 @@ _EXTRA_OPTIONS = (
     # One loop over the lanes for several results. Before 0.12 those loops were not vectorised.
     *["xla_cpu_use_multi_output_fusion=true"] * (jax.__version_info__ >= (0, 12)),
 )
+
+
+class Profile(NamedTuple):
+    tile: int  # voxels that advance together
+    recomputation_limit: float  # repeated operations that cost as much as storing a value
+    device_each_thread: bool  # CPU devices share the cores, and each would compile for itself
+
+
+# A CPU's tile keeps a step in the first cache. The others follow from the hardware's width, and
+# have not been measured: a GPU's fills its threads, and a TPU's is 32 registers of 8 × 128.
+_PROFILES = {
+    "cpu": Profile(64, 6, False),
+    "gpu": Profile(1 << 16, np.inf, True),
+    "tpu": Profile(1 << 15, np.inf, True),
+}
 
 
 def usable_cores() -> int:
@@ -52,14 +68,8 @@ def loops_are_kernels() -> bool:
     return jax.default_backend() == "cpu" and _EXTRA_OPTIONS[0] in os.environ.get("XLA_FLAGS", "")
 
 
-def tile_size() -> int:
-    """Voxels that advance together: on the CPU, as many as keep a step in the first cache."""
-    return 64 if jax.default_backend() == "cpu" else 1 << 16
-
-
-def recomputation_limit() -> float:
-    """How many repeated operations cost as much as storing a value and loading it again."""
-    return 6 if jax.default_backend() == "cpu" else np.inf
+def profile() -> Profile:
+    return _PROFILES.get(jax.default_backend(), _PROFILES["gpu"])
 
 
 def fusion_stopper(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:

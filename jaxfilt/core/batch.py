@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfilt.core.backend import tile_size
+from jaxfilt.core.backend import profile
 from jaxfilt.core.blocks import map_blocks
 from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter, without_history
 from jaxfilt.core.tiles import map_tiles, voxel_count
@@ -25,7 +25,7 @@ def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
     Give what all voxels share to `equinox.Partial(function, shared)`. Its arrays are then
     arguments and not constants, and a second call does not compile again.
     """
-    block = _TILES_IN_BLOCK * tile_size() * jax.local_device_count()
+    block = _TILES_IN_BLOCK * profile().tile * jax.local_device_count()
     if jax.default_backend() == "cpu" and voxel_count(voxels) > 2 * block:
         # Padding and sharding a large batch as a whole takes longer than filtering it.
         # Traced values cannot leave JAX, and are found out when the first block is collected.

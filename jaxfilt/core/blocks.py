@@ -1,15 +1,16 @@
 """Feeds host arrays of any length through one compiled shape."""
 
+import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxfilt.core.backend import tile_size, usable_cores
+from jaxfilt.core.backend import profile, usable_cores
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ _BLOCKS_IN_FLIGHT = 3  # enough to keep the devices busy while results are copie
 
 def block_size(voxels: int) -> int:
     """Voxels in one call: enough to hide the call's cost, and few sizes, as each is compiled."""
-    tile = tile_size()
+    tile = profile().tile
     if tile > 1024:
         return min(tile * jax.local_device_count(), 1 << max(6, (voxels - 1).bit_length()))
     tiles = 1 if voxels <= tile else _LARGEST_BLOCK_IN_TILES if voxels > 16 * tile else 2
@@ -88,10 +89,31 @@ def _in_callers_precision(work: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def in_threads(work: Callable[[Any], T], parts: Iterable[Any]) -> Iterator[T]:
-    """The results of `work`, in order. One part's NumPy work overlaps another's kernel."""
-    with ThreadPoolExecutor(max(jax.local_device_count(), min(usable_cores(), 8)) + 1) as pool:
-        yield from pool.map(_in_callers_precision(work), parts)
+def in_threads(
+    work: Callable[[Any], T], parts: Iterable[Any], *, threads: int = 0, spread: bool = False
+) -> Generator[T, None, None]:
+    """The results of `work`, in order. One part's NumPy work overlaps another's kernel.
+
+    `spread` is for work that does not shard itself: the parts then take turns on the devices.
+    """
+    threads = threads or max(jax.local_device_count(), min(usable_cores(), 8)) + 1
+    devices = jax.local_devices() if spread and profile().device_each_thread else [None]
+
+    @_in_callers_precision
+    def on_device(part: Any, device: Any) -> T:
+        with jax.default_device(device):
+            return work(part)
+
+    pool, running = ThreadPoolExecutor(threads), deque[Future[T]]()
+    try:
+        for part, device in zip(parts, itertools.cycle(devices)):
+            running.append(pool.submit(on_device, part, device))
+            if len(running) > 2 * threads:  # so that results cannot pile up
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:

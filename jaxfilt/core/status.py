@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 
@@ -45,3 +46,7 @@ def first_failure(*checks: tuple[Bool[ArrayLike, ""], Int[ArrayLike, ""]]) -> In
     for failed, status in reversed(checks):
         result = jnp.where(failed, jnp.int32(status), result)
     return result
+
+
+def count_statuses(status: Int[np.ndarray, "*voxels"]) -> dict[Status, int]:
+    return {code: int(np.count_nonzero(status == int(code))) for code in Status}

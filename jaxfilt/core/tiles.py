@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxfilt.core.backend import tile_size
+from jaxfilt.core.backend import profile
 from jaxfilt.core.unroll import unrolled_vmap
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ def voxel_count(voxels: Any) -> int:
 @eqx.filter_jit
 def map_tiles(function: Callable[..., T], *voxels: Any) -> T:
     count = voxel_count(voxels)
-    tile = min(tile_size(), count)
+    tile = min(profile().tile, count)
     rounds = -(-count // (tile * jax.local_device_count()))
     devices = jax.local_devices()[: -(-count // (tile * rounds))]  # no more than shorten the run
     padding = -count % (tile * len(devices))

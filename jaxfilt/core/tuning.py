@@ -17,6 +17,8 @@ from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.blocks import take
 from jaxfilt.core.constraints import Constraint, Trainable, trainable_field, with_fields
 from jaxfilt.core.driver import Filter, run_filter
+from jaxfilt.core.hosts import team
+from jaxfilt.core.mapped import pieces
 from jaxfilt.core.tiles import map_tiles, voxel_count
 from jaxfilt.errors import InputError
 
@@ -141,6 +143,8 @@ def tune(
 ) -> Tuned:
     """Learn fields of a model that many series share.
 
+    After `join_hosts`, each process takes a part of every minibatch.
+
     Args:
         objective: A filter, to maximise its marginal likelihood. Or your own differentiable
             `loss(model, series, inputs, target)` of one series, whose mean is minimised.
@@ -181,13 +185,17 @@ def tune(
     state, history = optimizer.init(free), []
     latest: deque[Any] = deque(maxlen=1 + steps // 4)
     good = {name: np.asarray(constraints.field(model, name), float) for name in trainable}
-    usable = np.flatnonzero(_informative(data))
+    usable = np.flatnonzero(np.concatenate(list(map(_informative, pieces(data)))))
     stop = Stop.FINISHED if len(usable) else Stop.CONSTANT_DATA
     batches = _minibatches(usable, batch_size, seed)
     # One evaluation more than steps, so that no values are returned untried.
     for _ in range(steps + 1 if len(usable) else 0):
-        batch = take(everything, next(batches))
-        found = jax.device_get(_value_and_gradient(loss, model, inputs, fields, free, batch))
+        own = team().share(chosen := next(batches))
+        batch = take(everything, own if len(own) else chosen[:1])
+        *means, values = jax.device_get(
+            _value_and_gradient(loss, model, inputs, fields, free, batch)
+        )
+        found = (*team().total(means, len(own) / len(chosen)), values)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)):
             stop = Stop.NON_FINITE
             break

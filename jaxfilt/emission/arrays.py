@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfilt.core.arguments import finite_array, positive_number, real_array, whole_number
+from jaxfilt.core.mapped import pieces, value_range
 from jaxfilt.core.operators import Shape, broadcasts
 from jaxfilt.errors import InputError, warn
 
@@ -33,9 +34,9 @@ def warn_of_radians(angles_deg: np.ndarray) -> None:
 
 def counts_array(value: Any) -> np.ndarray:
     counts = real_array(value, "counts")
-    if np.isinf(counts).any():
+    if any(np.isinf(piece).any() for piece in pieces(counts)):
         raise InputError("counts holds infinity. Write NaN for a bin to leave out.", "counts")
-    if np.isnan(counts).all():
+    if all(np.isnan(piece).all() for piece in pieces(counts)):
         raise InputError("counts holds no measured value. Check the file.", "counts")
     return counts
 
@@ -49,7 +50,7 @@ def by_bin(value: Any, name: str, shape: Shape) -> np.ndarray:
             "Give it axes of length 1 where it does not vary.",
             name,
         )
-    if np.any(array < 0):
+    if value_range(array)[0] < 0:
         raise InputError(f"{name} holds negative values. Set them to zero.", name)
     return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
 
@@ -65,12 +66,13 @@ def by_pixel(value: Any, name: str, slices: int, shape: Shape) -> np.ndarray:
 
 def attenuation_map(value: Any, slices: int, shape: Shape) -> np.ndarray:
     mu = by_pixel(value, "mu_per_cm", slices, shape)
-    if max(mu.max(), -10 * mu.min()) > _DENSEST_PER_CM:
+    low, high = value_range(mu)
+    if max(high, -10 * low) > _DENSEST_PER_CM:
         raise InputError(
-            f"mu_per_cm runs from {mu.min():.3g} to {mu.max():.3g}, but water is about 0.1. "
+            f"mu_per_cm runs from {low:.3g} to {high:.3g}, but water is about 0.1. "
             "Convert it to 1/cm.",
             "mu_per_cm",
         )
-    if 0 < mu.max() < _LEAST_TISSUE_PER_CM:
-        warn(f"mu_per_cm is at most {mu.max():.3g}, but water is about 0.1. Is it in 1/mm?")
+    if 0 < high < _LEAST_TISSUE_PER_CM:
+        warn(f"mu_per_cm is at most {high:.3g}, but water is about 0.1. Is it in 1/mm?")
     return mu

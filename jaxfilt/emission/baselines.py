@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfilt.core.blocks import in_threads, spans
+from jaxfilt.core.hosts import Arrays
+from jaxfilt.core.ledger import ledger
 from jaxfilt.emission.em import Em, Kernel, subsets_of
 from jaxfilt.emission.fbp import Fbp
 from jaxfilt.emission.geometry import FWHM_PER_SD
@@ -99,18 +101,17 @@ class Baseline:
     def run(self, settings: dict[str, Any]) -> Iterator[Images]:
         scan = self.scan
 
-        def block(span: slice) -> np.ndarray:
+        def block(span: slice) -> Arrays:
             # Every block has the same size, as each size is compiled.
             indices = np.resize(scan.active[span], size).tolist()
             data = [scan.sinogram(k) for k in indices]
             run = self._begin(indices, data, settings.get("kernel_width"))
             support = np.stack([scan.support(k) for k in indices])
             fwhm = settings["fwhm_mm"] / scan.pixel_mm
-            return smoothed(run(settings.get("iterations", 0)), fwhm, support)[
-                : span.stop - span.start
-            ]
+            images = smoothed(run(settings.get("iterations", 0)), fwhm, support)
+            return {"images": images[: span.stop - span.start]}
 
         in_lanes = self.method == "mlem" and len(scan.system.output_shape) < 3
         size = _BLOCK if in_lanes and len(scan.active) > 4 else 1
-        for images in in_threads(block, spans(len(scan.active), size)):
-            yield from map(Images, images)
+        for found in ledger().blocks(block, spans(len(scan.active), size), spread=True):
+            yield from map(Images, found["images"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfilt.core.mapped import pieces
 from jaxfilt.core.status import Status
 from jaxfilt.emission.background import flat_share
 from jaxfilt.emission.scan import Images, Scan
@@ -54,7 +55,7 @@ def warn_of_status(status: Int[np.ndarray, " slices"]) -> None:
 
 
 def warn_of_misfit(chi_square: float, expected: np.ndarray, unit: float) -> None:
-    level = np.fmax(expected, 0).mean(dtype=float) / unit
+    level = sum(np.fmax(x, 0).sum(dtype=float) for x in pieces(expected)) / (expected.size * unit)
     if chi_square > max(_WORST_FIT, _HARMLESS**2 * level):
         warn(
             f"The image explains the counts poorly: chi-square is {chi_square:.3g} a bin, where "
@@ -89,10 +90,9 @@ def assemble(
 ) -> Reconstruction:
     """From the images of the slices that have counts. `maps` names the fields that those fill."""
     study, (unit, shift) = scan.study, scan.noise
-    stacks = {name: np.zeros((scan.slices, *scan.system.input_shape), scan.dtype) for name in maps}
-    expected = np.zeros((scan.slices, *scan.system.output_shape), scan.dtype)
-    expected += 0 if study.background is None else study.background.astype(scan.dtype)
-    unknown = np.zeros_like(expected) if scan.inputs.names else None
+    stacks = {name: scan.stack(*scan.system.input_shape) for name in maps}
+    expected = scan.background_stack()
+    unknown = scan.stack(*scan.system.output_shape) if scan.inputs.names else None
     status, misfit, bins = np.full(scan.slices, int(Status.NO_SIGNAL)), 0.0, 0
     for index, images in zip(scan.active, slices, strict=True):
         data, finite = scan.sinogram(index, images.mu is None), np.isfinite(images.activity).all()

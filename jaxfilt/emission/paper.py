@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.core.blocks import in_threads
 from jaxfilt.core.operators import Diagonal, Matrix
 from jaxfilt.emission.em import Em
-from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.scan import Images, Scan, slice_by_slice
 from jaxfilt.filters.information import run_information
 
 PASSES = 2
@@ -53,4 +52,4 @@ def run_paper(
             int(estimate.status),
         )
 
-    return in_threads(one, scan.active)
+    return slice_by_slice(scan, one)

@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike, Float
 
 from jaxfilt.core.arguments import positive_number
+from jaxfilt.core.ledger import ledger
 from jaxfilt.emission import arrays
 from jaxfilt.emission import paper as paper_method
 from jaxfilt.emission.baselines import Baseline
@@ -128,7 +129,7 @@ def reconstruct_pet(
             raise InputError(f"{method} needs a start without negative values.", "start")
         baseline = Baseline(scan, method, subsets or 1, first)
         iterations = iterations or (paper_method.EM_ITERATIONS if paper else None)
-        settings |= baseline.choose(iterations, fwhm_mm)
+        settings |= ledger().once(lambda: baseline.choose(iterations, fwhm_mm))
         slices = baseline.run(settings)
     elif paper:
         settings |= {"prior": "white", "passes": paper_method.PASSES, "signed": True}
@@ -136,7 +137,7 @@ def reconstruct_pet(
     else:
         prior = _prior(study, prior, strengths)
         umv = Umv(scan, prior, not signed)
-        strengths = umv.tune(tick) if tuned else strengths or STARTS[prior]
+        strengths = ledger().once(lambda: umv.tune(tick)) if tuned else strengths or STARTS[prior]
         settings |= {"prior": prior, "signed": signed, "tuned": tuned}
         settings |= {"strengths": {name: float(x) for name, x in strengths.items()}}
         slices = umv.run(settings["strengths"], samples)

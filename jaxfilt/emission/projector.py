@@ -129,8 +129,16 @@ class Projector(LinearOperator):
         return with_transpose(_backward, _forward)(self.tables, y)
 
 
+def survival(
+    lines: LinearOperator, mu_per_cm: Float[ArrayLike, "*slices ny nx"], axes: int
+) -> Float[Array, "..."]:
+    """The chance that both photons leave the body, for sinograms with so many axes."""
+    chance = jnp.exp(-lines(mu_per_cm) / 10)
+    return chance.reshape(chance.shape + (1,) * (axes - 2))
+
+
 def attenuation(geometry: Geometry, mu_per_cm: Float[ArrayLike, "ny nx"]) -> Diagonal:
     """The chance that both photons of a pair leave the body. Differentiable in the map."""
-    survival = jnp.exp(-Projector(geometry.without_tof())(mu_per_cm) / 10)
-    shape = (*survival.shape[:-2], *geometry.sinogram_shape)
-    return Diagonal(survival if geometry.tof_mm is None else survival[..., None], shape)
+    shape = geometry.sinogram_shape
+    weights = survival(Projector(geometry.without_tof()), mu_per_cm, len(shape))
+    return Diagonal(weights, (*weights.shape[: -len(shape)], *shape))

@@ -1,16 +1,19 @@
 """A PET study as its methods see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilt.core.blocks import spans
+from jaxfilt.core.hosts import Arrays
+from jaxfilt.core.ledger import ledger
 from jaxfilt.core.operators import LinearOperator
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.emission.inputs import Inputs
-from jaxfilt.emission.projector import Projector
+from jaxfilt.emission.projector import Projector, survival
 from jaxfilt.emission.slices import Sinogram, Slices
 from jaxfilt.emission.study import PetStudy
 from jaxfilt.errors import InputError
@@ -56,9 +59,8 @@ class Scan(Slices):
         return self._sinogram(index, self.study._factor(index, attenuated))
 
     def attenuated(self, bare: Sinogram, mu: Float[np.ndarray, "ny nx"]) -> Sinogram:
-        survival = np.exp(-np.asarray(self.study._lines(mu)) / 10)
-        survival = survival.reshape(survival.shape + (1,) * (bare.counts.ndim - 2))
-        return bare._replace(factor=bare.factor * survival)
+        chance = survival(self.study._lines, mu, bare.counts.ndim)
+        return bare._replace(factor=bare.factor * np.asarray(chance))
 
     def shadow(self, index: int) -> Float[np.ndarray, "views *bins"] | None:
         """Positive in the bins that cross the body, if a support or an attenuation map shows it."""
@@ -115,3 +117,14 @@ class Images(NamedTuple):
     status: int = 0
     mu: Float[np.ndarray, "ny nx"] | None = None
     mu_sd: Float[np.ndarray, "ny nx"] | None = None
+
+
+def slice_by_slice(scan: Scan, one: Callable[[int], Images], threads: int = 0) -> Iterator[Images]:
+    """For the slices that have counts. Each is a block that the ledger keeps."""
+
+    def block(part: slice) -> Arrays:
+        fields = one(scan.active[part.start])._asdict()
+        return {name: np.asarray(x) for name, x in fields.items() if x is not None}
+
+    blocks = ledger().blocks(block, spans(len(scan.active), 1), threads=threads, spread=True)
+    return (Images(**fields) for fields in blocks)  # type: ignore[arg-type]

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilt.core.ledger import ledger
+from jaxfilt.core.mapped import pieces, value_range
 from jaxfilt.core.operators import Shape
 from jaxfilt.emission.noise import CountNoise, split
 from jaxfilt.emission.study import Study
@@ -84,7 +86,7 @@ class Slices:
             )
             self.noise = CountNoise.of(self._by_view(probed), self._by_view(gains))
         self._factor_unit = gain * (
-            1 if study.sensitivity is None else float(study.sensitivity.max())
+            1 if study.sensitivity is None else value_range(study.sensitivity)[1]
         )
         self.activity_unit = self.noise.unit / self._factor_unit
 
@@ -112,3 +114,16 @@ class Slices:
     def support(self, index: int) -> Bool[np.ndarray, "ny nx"]:
         given = self.study.support
         return np.ones(self.image_shape, bool) if given is None else given[index] != 0
+
+    def stack(self, *shape: int) -> Float[np.ndarray, "slices ..."]:
+        return ledger().zeros((self.slices, *shape), self.dtype)
+
+    def background_stack(self) -> Float[np.ndarray, "slices *counts"]:
+        """The mean counts of slices without activity."""
+        study = self.study
+        stack = self.stack(*study.counts.shape[len(study._stack) :])
+        if study.background is not None:
+            given = np.broadcast_to(study.background, stack.shape)
+            for piece, values in zip(pieces(stack), pieces(given), strict=True):
+                piece[:] = values
+        return stack

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfilt.core.mapped import release, value_range
 from jaxfilt.core.operators import Diagonal, LinearOperator, Shape
 from jaxfilt.emission import arrays
 from jaxfilt.emission.geometry import Geometry
-from jaxfilt.emission.projector import Projector
+from jaxfilt.emission.projector import Projector, survival
 from jaxfilt.errors import InputError
 
 
@@ -48,11 +49,12 @@ class Study:
         self.mu_per_cm = _optional(arrays.attenuation_map, mu_per_cm, self._slices, image)
         self.support = _optional(arrays.by_pixel, support, "support", self._slices, image)
         for name in ("sensitivity", "support"):
-            if (array := getattr(self, name)) is not None and not array.any():
+            if (array := getattr(self, name)) is not None and value_range(array) == (0, 0):
                 raise InputError(f"{name} is zero everywhere. Correct it, or leave it out.", name)
 
     def _of_slice(self, array: np.ndarray, index: int) -> np.ndarray:
         """A slice's part of an array that broadcasts to the counts."""
+        release(array)  # the slices before
         return array[index if len(array) > 1 else 0] if self._stack else array
 
     def _sensitivity(self, index: int) -> Float[np.ndarray, "..."]:
@@ -111,7 +113,7 @@ class PetStudy(Study):
     def _afresh(self) -> "PetStudy":
         """Without the tables that were made for it, which may be in another precision."""
         fresh = copy.copy(self)
-        for name in ("_projector", "_lines", "_survival"):
+        for name in ("_projector", "_lines", "_last_survival"):
             vars(fresh).pop(name, None)
         return fresh
 
@@ -127,20 +129,20 @@ class PetStudy(Study):
             self._projector if self.system.tof_mm is None else Projector(self.system.without_tof())
         )
 
-    @functools.cached_property
-    def _survival(self) -> Float[np.ndarray, "maps views bins"]:
+    def _survival(self, index: int) -> Float[np.ndarray, "views bins *tof"]:
+        """The last is kept, as most studies have one map, and a slice's folds ask again."""
         assert self.mu_per_cm is not None
-        shared = self.mu_per_cm.strides[0] == 0
-        return np.exp(
-            -np.stack([self._lines(x) for x in self.mu_per_cm[: 1 if shared else None]]) / 10
-        )
+        index *= self.mu_per_cm.strides[0] != 0
+        if (last := vars(self).get("_last_survival", (None, None)))[0] != index:
+            chance = survival(self._lines, self.mu_per_cm[index], len(self._projector.output_shape))
+            self._last_survival = last = index, np.asarray(chance)
+        return last[1]
 
     def _factor(self, index: int, attenuated: bool = True) -> Float[np.ndarray, "..."]:
         """Sensitivity × attenuation."""
         factor = self._sensitivity(index)
         if attenuated and self.mu_per_cm is not None:
-            survival = self._survival[index if len(self._survival) > 1 else 0]
-            factor = factor * survival.reshape(survival.shape + (1,) * (factor.ndim - 2))
+            return factor * self._survival(index)
         return factor
 
     def operator(self, index: int = 0) -> LinearOperator:

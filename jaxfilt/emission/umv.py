@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilt.core.blocks import in_threads
 from jaxfilt.emission.likelihood import Counts
 from jaxfilt.emission.modelling import Modeller, Nuisance, Pilot
 from jaxfilt.emission.priors import ImagePrior
-from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.scan import Images, Scan, slice_by_slice
 from jaxfilt.emission.slices import Sinogram, sharpened
 from jaxfilt.filters.static import Estimate, Problem, Sketch
 from jaxfilt.filters.static_runs import Fold, converge, error_draws, tune_prior, with_settings
@@ -64,7 +63,7 @@ class Umv:
                 for fitted, held in (halves, halves[::-1]) if both_ways else (halves,):
                     slope = functools.partial(_held_out_slope, jnp.asarray(held.counts))
                     folds.append(Fold(*self.problem(index, fitted, nuisance, pilot, 0.5), slope))
-        settings, _ = tune_prior(folds, TUNING_ROUNDS, _TUNING_STEPS, tick)
+        settings = tune_prior(folds, TUNING_ROUNDS, _TUNING_STEPS, tick)
         return {name: float(np.exp(value)) for name, value in settings.items()}
 
     def run(self, strengths: dict[str, float], samples: int) -> Iterator[Images]:
@@ -89,7 +88,7 @@ class Umv:
             known = data.factor * np.asarray(scan.system(activity)) + data.background
             return Images(activity, sd, np.asarray(local.expected) - known, status)
 
-        return in_threads(one, scan.active)
+        return slice_by_slice(scan, one)
 
 
 @jax.jit

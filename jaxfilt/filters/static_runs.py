@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.blocks import in_threads
+from jaxfilt.core.hosts import team
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import default_optimizer
 from jaxfilt.filters import static
@@ -128,31 +129,46 @@ def settings_gradient(
 
 
 @functools.cache
-def optimizer_steps(rounds: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Compiled: the optimizer's first memory, and a step on the sum of some gradients."""
+def _optimizer_steps(rounds: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     optimizer = default_optimizer(rounds, rate=0.5)
 
-    def descend(settings: dict, memory: Any, gradients: list[dict]) -> tuple[dict, Any]:
-        total = jax.tree.map(lambda *x: jnp.nan_to_num(sum(x), posinf=0, neginf=0), *gradients)
-        change, memory = optimizer.update(total, memory)
+    def descend(settings: dict, memory: Any, gradient: dict) -> tuple[dict, Any]:
+        change, memory = optimizer.update(gradient, memory)
         return jax.tree.map(jnp.add, settings, change), memory
 
     return jax.jit(optimizer.init), jax.jit(descend)
 
 
+def descend_on_folds(
+    gradient: Callable[[dict[str, Array], int], dict[str, Array]],
+    settings: dict[str, Array],
+    folds: int,
+    rounds: int,
+    tick: Callable[[], None],
+) -> dict[str, Array]:
+    """Minimise a sum over folds, which are spread over threads and processes."""
+    first_memory, descend = _optimizer_steps(rounds)
+    memory = first_memory(settings)
+    for _ in range(rounds):
+        each = in_threads(functools.partial(gradient, settings), team().share(range(folds)))
+        slopes = [jax.tree.map(jnp.zeros_like, settings), *each]
+        total = jax.tree.map(lambda *x: np.sum(x, axis=0), *jax.device_get(slopes))
+        finite = functools.partial(np.nan_to_num, posinf=0, neginf=0)
+        settings, memory = descend(settings, memory, jax.tree.map(finite, team().total(total)))
+        tick()
+    return settings
+
+
 def tune_prior(
     folds: Sequence[Fold], rounds: int, steps: int, tick: Callable[[], None]
-) -> tuple[dict[str, Array], list[Estimate]]:
+) -> dict[str, Array]:
     """Learn the settings that the folds' priors share. The estimates follow them as they move."""
-    (first_memory, descend), settings = optimizer_steps(rounds), folds[0].problem.prior.settings
-    memory = first_memory(settings)
 
-    def begin(fold: Fold) -> tuple[Local, np.ndarray]:
-        local = converge(fold.problem, fold.start, 5, steps)[0]
-        return local, np.zeros(local.slope.shape, local.slope.dtype)
-
-    def follow(k: int) -> dict[str, Array]:
+    def follow(settings: dict[str, Array], k: int) -> dict[str, Array]:
         problem = folds[k].problem
+        if k not in states:
+            local = converge(problem, folds[k].start, 5, steps)[0]
+            states[k] = local, np.zeros(local.slope.shape, local.slope.dtype)
         problem = problem._replace(prior=with_settings(problem.prior, settings))
         local, _ = update(problem, states[k][0], steps)
         fold = folds[k]._replace(problem=problem)
@@ -160,8 +176,5 @@ def tune_prior(
         states[k] = local, jax.block_until_ready(adjoint)
         return gradient
 
-    states: list = list(in_threads(begin, folds))
-    for _ in range(rounds):
-        settings, memory = descend(settings, memory, list(in_threads(follow, range(len(folds)))))
-        tick()
-    return settings, [local.at for local, _ in states]
+    states: dict[int, tuple[Local, Any]] = {}
+    return descend_on_folds(follow, folds[0].problem.prior.settings, len(folds), rounds, tick)

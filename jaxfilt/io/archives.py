@@ -10,9 +10,12 @@ from tokenize import TokenError
 
 import numpy as np
 
+from jaxfilt.core.blocks import spans
+from jaxfilt.core.ledger import ledger
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.limits import check_size
 
+_PIECE = 1 << 20  # entries
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError)
 
 
@@ -22,14 +25,18 @@ def _member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray | No
     with archive.open(entry) as file:
         first = formats.read_magic(file) == (1, 0)
         header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-        shape, _, dtype = header(file)
+        shape, by_columns, dtype = header(file)
         if dtype.hasobject:
             return None
         if math.prod(shape) * dtype.itemsize > entry.file_size:
             raise EOFError(f"{entry.filename} is too short for shape {shape}")
         check_size(shape)
-        file.seek(0)
-        return formats.read_array(file, allow_pickle=False)
+        if (count := math.prod(shape)) <= _PIECE or not dtype.itemsize:
+            file.seek(0)
+            return formats.read_array(file, allow_pickle=False)
+        sizes = (part.stop - part.start for part in spans(count, _PIECE))
+        parts = (np.frombuffer(file.read(size * dtype.itemsize), dtype, size) for size in sizes)
+        return ledger().joined(parts, shape, "F" if by_columns else "C")
 
 
 def read_archive(

@@ -1,10 +1,13 @@
 """Makes an error name the file that caused it."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxfilt.errors import InputError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class FileError(InputError):
@@ -36,6 +39,8 @@ def reading(path: Path) -> Iterator[None]:
     except FileNotFoundError as error:
         raise FileError(path, "There is no such file. Check the path.") from error
     except OSError as error:
+        if error.errno in NO_ROOM:  # for its unpacked copy, which is not the file's fault
+            raise
         cause = error.strerror or error
         raise FileError(path, f"It cannot be read ({cause}). Check the file.") from error
 

@@ -12,6 +12,7 @@ from isal import igzip
 from jaxtyping import Real
 from nibabel.spatialimages import HeaderDataError
 
+from jaxfilt.core.mapped import pieces
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import reading
 from jaxfilt.io.limits import MOST_VALUES, check_size
@@ -108,12 +109,25 @@ def write_image(
 ) -> None:
     """As float32 .nii.gz, with three axes at least."""
     affine, code = space or Space(np.eye(4))
-    data = data.astype(np.float32, copy=False).reshape(*data.shape, *[1] * (3 - data.ndim))
+    data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
     kind = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
-    image = kind(data, affine)
+    image = kind(np.broadcast_to(np.float32(0), data.shape), affine)
     image.set_sform(affine, code)
     with contextlib.suppress(HeaderDataError):  # a qform cannot hold a shear
         image.set_qform(affine, code, strip_shears=False)
     image.header.set_xyzt_units("mm", "sec" if time_step else None)
     image.header["pixdim"][4] = time_step or 1
-    path.write_bytes(igzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+    image.header.set_slope_inter(1, 0)
+    with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
+        image.header.write_to(file)
+        for piece in pieces(data.T):
+            file.write(piece.astype(np.float32, order="C").tobytes())
+
+
+def write_array(path: Path, array: np.ndarray) -> None:
+    """As .npy, a piece at a time."""
+    with path.open("wb") as file:
+        header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in pieces(array):
+            file.write(piece.tobytes())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Real
 
+from jaxfilt.core.backend import usable_cores
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io import timing
 from jaxfilt.io.blame import blame, reading
@@ -147,11 +148,6 @@ def open_curves(path: Path, times: Path | None, dt: float | None) -> CurveFile:
         return (_from_image if is_image(path) else _from_table)(path, times, dt)
 
 
-def read_curves(path: Path, times: Path | None, dt: float | None) -> CurveFile:
-    source = open_curves(path, times, dt)
-    return source._replace(data=np.asarray(source.data))
-
-
 def write_fit(folder: Path, fit: KineticFit, curves: CurveFile) -> None:
     if fit.tuned:
         save_tuned(folder / "tuned.json", fit.tuned)
@@ -165,5 +161,5 @@ def write_fit(folder: Path, fit: KineticFit, curves: CurveFile) -> None:
     def write(name: str) -> None:
         write_image(folder / f"{name}.nii.gz", results[name], curves.space)
 
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
         list(pool.map(write, results))

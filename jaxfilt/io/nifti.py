@@ -14,6 +14,7 @@ from isal import igzip, isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
+from jaxfilt.core.ledger import ledger
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import reading
 from jaxfilt.io.limits import MOST_VALUES, check_size
@@ -93,19 +94,21 @@ class _NiftiVoxels(Voxels):
             data += self._proxy.inter
         return data
 
-    def volumes(self) -> Iterator[Volume]:
+    def _frames(self) -> Iterator[np.ndarray]:
         shape, count = self.shape[:-1], self.shape[-1]
         with self._opened() as file:
             for k in range(count):
-                yield self._next_block(file, shape, k == count - 1).astype(np.float32, copy=False)
+                yield self._next_block(file, shape, k == count - 1)
+
+    def volumes(self) -> Iterator[Volume]:
+        return (frame.astype(np.float32, copy=False) for frame in self._frames())
 
     def read(self) -> np.ndarray:
         """Mapped from the file where possible, and never widened to float64."""
-        with self._opened() as file:
-            if self._packed:
-                return self._next_block(file, self.shape, is_last=True)
-            stored = np.asarray(self._proxy.get_unscaled())
-            return self._scaled(stored).reshape(self.shape, order="F")
+        if self._packed or (self._proxy.slope, self._proxy.inter) != (1, 0):
+            return ledger().joined(self._frames(), self.shape, "F")
+        with _damage_as_input_error(self._path):
+            return np.asarray(self._proxy.get_unscaled()).reshape(self.shape, order="F")
 
 
 def _load(path: Path) -> Any:
@@ -113,7 +116,7 @@ def _load(path: Path) -> Any:
     logger = logging.getLogger("nibabel.global")  # would print the complaint a second time
     logger.disabled, before = True, logger.disabled
     try:
-        return nibabel.load(path)
+        return nibabel.load(path, mmap="r")
     finally:
         logger.disabled = before
 

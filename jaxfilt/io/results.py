@@ -4,14 +4,14 @@ import contextlib
 import hashlib
 import itertools
 import json
-import shutil
-import tempfile
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxfilt import __version__
-from jaxfilt.io.blame import FileError
+from jaxfilt.io.blame import NO_ROOM, FileError
+from jaxfilt.io.workshop import Workshop
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
@@ -23,6 +23,14 @@ def _earlier_run(folder: Path) -> dict[str, Any]:
         if isinstance(record, dict) and "jaxfilt_version" in record:
             return record
     return {}
+
+
+def _checksum(values: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(values, default=str, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def default_folder(command: str, number: int = 1) -> Path:
+    return Path(f"jaxfilt-{command}" + f"-{number}" * (number > 1))
 
 
 class ResultFolder:
@@ -39,23 +47,37 @@ class ResultFolder:
         }
         self._inputs = [x.resolve() for x in arguments.values() if isinstance(x, Path)]
         stamps = [(x, x.stat().st_size, x.stat().st_mtime_ns) for x in self._inputs if x.exists()]
-        identity = json.dumps([command, arguments, stamps], default=str, sort_keys=True)
-        self._header["fingerprint"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        self._header["fingerprint"] = _checksum([command, arguments, stamps])
         self._overwrite = overwrite
-        stem = "jaxfilt-" + command.replace(" ", "-")
-        names = (Path(stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1))
-        self.path = path or next(x for x in names if not x.exists() or self._may_replace(x))
+        self._name = _checksum([command, arguments, self._inputs])
+        names = (default_folder(command, k) for k in itertools.count(1))
+        self.path = path or next(x for x in names if not x.exists() or self._is_own(x))
+        self.workshop = Workshop(self.path, self._name)
         self._refuse_to_replace([RECORD])
 
     def _may_replace(self, folder: Path) -> bool:
         same = _earlier_run(folder).get("fingerprint") == self._header["fingerprint"]
         return self._overwrite or same
 
+    def _is_own(self, folder: Path) -> bool:
+        unfinished = Workshop(folder, self._name).path.exists() and not _earlier_run(folder)
+        return unfinished or self._may_replace(folder)
+
+    def holds(self, input_digest: str) -> bool:
+        """Whether it has this very run's results, whole."""
+        record = _earlier_run(self.path)
+        wanted = self._header | {"input_digest": input_digest}
+        same = all(record.get(name) == value for name, value in wanted.items())
+        return same and all((self.path / name).is_file() for name in record["files"])
+
     def _refuse_to_replace(self, names: list[str]) -> None:
+        half_replaced = [] if _earlier_run(self.path) else self.workshop.claimed
         for target in (self.path / name for name in names):
             if target.resolve() in self._inputs or target.is_dir():
                 raise FileError(target, "A result would replace this. Choose another --out.")
-            if target.exists() and not self._may_replace(self.path):
+            if target.exists() and not (
+                self._may_replace(self.path) or target.name in half_replaced
+            ):
                 raise FileError(
                     target, "This is not from the same run. Choose another --out, or --overwrite."
                 )
@@ -65,29 +87,32 @@ class ResultFolder:
         """A hidden folder to write into, made before the work so that a bad path fails early."""
         created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=self.path))
-            try:
-                yield stage
-            finally:
-                shutil.rmtree(stage, ignore_errors=True)
+            with self.workshop.opened(self._overwrite):
+                yield self.workshop.stage
         except OSError as error:
+            remedy = "Choose another --out."
+            if error.errno in NO_ROOM:
+                remedy = "Make room and run the same command again; finished blocks are kept."
             raise FileError(
-                self.path,
-                f"Results cannot be written here ({error.strerror}). Choose another --out.",
+                self.path, f"Results cannot be written here ({error.strerror}). {remedy}"
             ) from error
         finally:
             for folder in created:
                 with contextlib.suppress(OSError):  # it holds results
                     folder.rmdir()
 
-    def publish(self, stage: Path, record: dict[str, Any]) -> None:
+    def publish(self, record: dict[str, Any]) -> None:
         """run.json goes first and comes last, so a folder that has one is whole."""
+        stage = self.workshop.stage
         names = sorted(file.name for file in stage.iterdir())
         text = json.dumps(self._header | record | {"files": names}, indent=2, allow_nan=False)
         (stage / RECORD).write_text(text + "\n", encoding="utf-8")
+        for file in stage.iterdir():
+            with file.open("rb+") as written:  # a network disk may only now say that it is full
+                os.fsync(written.fileno())
         self._refuse_to_replace([*names, RECORD])
-        stale = {RECORD, *_earlier_run(self.path).get("files", [])}
+        stale = {RECORD, *_earlier_run(self.path).get("files", self.workshop.claimed)}
+        self.workshop.claim([*stale, *names])
         for file in sorted(self.path.iterdir(), key=lambda file: file.name != RECORD):
             if file.name in stale and file.resolve() not in self._inputs:
                 file.unlink()

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Real
 
+from jaxfilt.core.ledger import ledger
+
 Volume = Float[np.ndarray, "x y z"]  # float32
 
 
@@ -29,11 +31,8 @@ class Voxels(ABC):
         """Each frame in the order of time, scaled, in a new array. None is kept."""
 
     def read(self) -> Real[np.ndarray, "..."]:
-        """All frames at once."""
-        data = np.empty(self.shape, np.float32, order="F")
-        for k, volume in enumerate(self.volumes()):
-            data[..., k] = volume
-        return data
+        """All frames at once, in memory or wherever the ledger keeps large arrays."""
+        return ledger().joined(self.volumes(), self.shape, "F")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.read(), dtype, copy=copy)

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxfilt.core.arguments import masked_as_nan
+from jaxfilt.core.mapped import thinned
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.coordinates import WeakPrior, to_values
@@ -54,7 +55,7 @@ def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
 
 
 def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    inside = np.ones(shape, bool) if mask is None else np.nan_to_num(np.asarray(mask)) != 0
+    inside = np.ones(shape, bool) if mask is None else np.asarray(np.abs(np.asarray(mask)) > 0)
     if inside.shape != shape:
         raise InputError(f"The mask has shape {inside.shape}; it must be the image's, {shape}.")
     if not inside.any():
@@ -98,9 +99,10 @@ def check_values(dynamics: Dynamics, values: dict[str, np.ndarray], good: np.nda
     if not good.any():
         warn("No curve could be fitted. The status of each gives the reason.")
         return
-    limit = dynamics.schedule.max_delay
-    if limit and np.mean(np.abs(values["delay"][good]) > 0.95 * limit) > 0.05:
+    limit, some = dynamics.schedule.max_delay, thinned(np.atleast_1d(good), 10_000)
+    values = {name: np.atleast_1d(x) for name, x in values.items()}
+    if limit and np.mean(np.abs(values["delay"][some]) > 0.95 * limit) > 0.05:
         warn(f"Many delays are at the limit of ±{limit:g} s. Raise it with --max-delay.")
     for x in dynamics.model.parameters:
-        if x.fraction and x.scales_curve and np.mean(values[x.name][good] > 0.95) > 0.5:
+        if x.fraction and x.scales_curve and np.mean(values[x.name][some] > 0.95) > 0.5:
             warn(f"In most curves {x.name} is at its limit of 1. {_SAME_UNIT}")

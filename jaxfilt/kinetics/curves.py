@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
+from jaxfilt.core.ledger import Order
+from jaxfilt.core.mapped import nth_true, take_rows
 from jaxfilt.core.status import Status
 from jaxfilt.kinetics.schedule import float_type
 
@@ -25,6 +27,13 @@ def row_major(curves: Float[np.ndarray, "voxels frames"]) -> Float[np.ndarray, "
     return result
 
 
+def spread_ranks(total: int, count: int) -> Int[np.ndarray, " count"]:
+    """Golden-ratio steps, as even ones could fall in line with the image's rows."""
+    if total <= count:
+        return np.arange(total)
+    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * total).astype(int))
+
+
 class Curves:
     """An array with time as its last axis, addressed by flat voxel index in memory order."""
 
@@ -35,29 +44,25 @@ class Curves:
         least: int,
     ) -> None:
         self.shape = data.shape[:-1]
-        self._by_columns = data.flags.f_contiguous and not data.flags.c_contiguous
-        self._rows = data.reshape(-1, data.shape[-1], order="F" if self._by_columns else "C")
+        self._order: Order = "F" if data.flags.f_contiguous and not data.flags.c_contiguous else "C"
+        self._rows = data.reshape(-1, data.shape[-1], order=self._order)
         self._used, self._least = used, least
 
     def flatten(self, image: np.ndarray) -> np.ndarray:
-        return image.reshape(-1, order="F" if self._by_columns else "C")
+        return image.reshape(-1, order=self._order)
 
     def unflatten(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.shape, order="F" if self._by_columns else "C")
+        return values.reshape(self.shape, order=self._order)
 
     def sample(self, among: Bool[np.ndarray, " voxels"], count: int) -> Int[np.ndarray, " count"]:
         """Voxels spread over the image. They are the same whatever the memory order."""
-        indices = self.unflatten(np.arange(len(among)))[self.unflatten(among)]
-        if len(indices) <= count:
-            return indices
-        # Golden-ratio steps, as even ones could fall in line with the image's rows.
-        return indices[
-            np.unique((np.arange(count) * 0.6180339887498949 % 1 * len(indices)).astype(int))
-        ]
+        ranks = spread_ranks(int(np.count_nonzero(among)), count)
+        places = np.unravel_index(nth_true(self.unflatten(among), ranks), self.shape or (1,))
+        return np.ravel_multi_index(places, self.shape or (1,), order=self._order)
 
     def load(self, indices: Int[np.ndarray, " voxels"]) -> Loaded:
         consecutive = np.all(np.diff(indices) == 1)
-        raw = self._rows[indices[0] : indices[-1] + 1] if consecutive else self._rows[indices]
+        raw = take_rows(self._rows, slice(indices[0], indices[-1] + 1) if consecutive else indices)
         if raw.dtype.kind != "f" or raw.dtype.itemsize < 4 or not raw.dtype.isnative:
             raw = raw.astype(np.promote_types(raw.dtype, np.float32))
         if not self._used.all():

@@ -24,13 +24,15 @@ from jaxfilt.kinetics.checks import (
 from jaxfilt.kinetics.coordinates import weak_prior
 from jaxfilt.kinetics.curves import Curves
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.methods import Method
+from jaxfilt.kinetics.methods import Method, Plan
 from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
 from jaxfilt.kinetics.study import Progress, Study
+
+_FEW_VOXELS = 20_000  # so few that compiling takes longer than twice the steps would
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,31 +113,30 @@ def fit(
     if paper:  # its time zero is the first frame
         frames = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
     max_delay = max_delay if fit_delay else 0.0
-    dynamics = Dynamics(compartments, make_schedule(frames, input, max_delay))
+    count = int(np.count_nonzero(inside))
+    sizes = 1 if count < _FEW_VOXELS else 8
+    dynamics = Dynamics(compartments, make_schedule(frames, input, max_delay, sizes))
 
     units = reported_units(compartments, fit_delay)
     source = Curves(data, frames.weight > 0, least)
-    quantities = np.full((2, len(units), inside.size), np.nan, float_type())
     settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
     settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
-    progress, tuned = progress or (lambda done, total: None), None
+    progress, plan = progress or (lambda done, total: None), Plan(None, 1, {}, None)
     with one_blas_thread():  # the voxels are already spread over threads
-        prior, block = weak_prior(dynamics, frames), block_size(int(inside.sum()) * MOST_STARTS)
+        prior, block = weak_prior(dynamics, frames), block_size(count * MOST_STARTS)
         chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
         study = Study(source, dynamics, frames, prior, source.flatten(inside))
-        if len(study.usable):
+        if len(study.examples):
             check_size(dynamics, prior, study.sample(256).peaks)
-            progress(0, len(study.usable))
+            progress(0, study.count)
             plan = chosen.plan(
                 study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)
             )
-            study.run(plan.fit_voxels, plan.at_once, quantities, progress)
-            settings, tuned = settings | plan.settings, plan.tuned
+        quantities, status = study.run(plan.fit, plan.at_once, len(units), progress)
 
+    settings, tuned = settings | plan.settings, plan.tuned
     values, sd = (dict(zip(units, map(source.unflatten, rows), strict=True)) for rows in quantities)
-    result = KineticFit(
-        values, sd, units, source.unflatten(study.status), settings, tuned, dynamics
-    )
+    result = KineticFit(values, sd, units, source.unflatten(status), settings, tuned, dynamics)
     if tuned and tuned.stop != Stop.FINISHED:
         warn(f"Tuning did not finish. {tuned.stop.message}")
     check_values(dynamics, values, result.status == Status.OK)

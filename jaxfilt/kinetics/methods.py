@@ -1,7 +1,7 @@
 """Sets each method up for a study: what it learns first, and how it then fits a batch."""
 
+import functools
 import importlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +18,13 @@ from jaxfilt.kinetics.population import as_tuned, describe, from_tuned
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted, Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
-from jaxfilt.kinetics.study import Indices, Study
+from jaxfilt.kinetics.study import FitBatch, Starts, Study
 
 _BLOCKS_AT_ONCE = 8  # so that the slow voxels of several blocks can share one
 
 
 class Plan(NamedTuple):
-    fit_voxels: Callable[[Indices], Fitted]
+    fit: FitBatch | None  # None if no curve is worth it
     at_once: int
     settings: dict[str, Any]
     tuned: Tuned | None
@@ -63,10 +63,10 @@ class Method:
             solver = solver._replace(population=found.population)
             pilot = run_pilot(solver, study.library, sample)
         if self._name == "iterated":
-            few = len(study.usable) <= PILOT_VOXELS
+            few = len(study.examples) <= PILOT_VOXELS
             plan = _iterated(study, solver, pilot, starts or (MOST_STARTS if few else pilot.starts))
         else:
-            plan = _one_pass(study, solver, pilot, self._name)
+            plan = _one_pass(solver, pilot, self._name)
         if solver.population:
             plan.settings["population"] = describe(solver.population, solver.dynamics)
         return plan._replace(tuned=tuned)
@@ -78,7 +78,7 @@ class Method:
         self._compiling.result()
         tuned = paper.tune(tau, study.sample(LEARNED_FROM)) if tune is True else tune or None
         return Plan(
-            lambda indices: paper.fit(tau, tuned, study.curves.load(indices)),
+            lambda batch, _: paper.fit(tau, tuned, batch),
             paper.block * _BLOCKS_AT_ONCE,
             paper.settings(tuned) | {"start": rates},
             tuned,
@@ -86,9 +86,8 @@ class Method:
 
 
 def _iterated(study: Study, solver: Solver, pilot: Pilot, count: int) -> Plan:
-    def fit(indices: Indices) -> Fitted:
-        batch = study.curves.load(indices)
-        starts = study.start[indices, None] if count == 1 else study.starts(batch, count)
+    def fit(batch: Loaded, start: Starts) -> Fitted:
+        starts = start[:, None] if count == 1 else study.starts(batch, count)
         voxels = solver.voxels(batch.curves, batch.peaks, starts[:, 0], pilot.noise)
         return solver.solve_from_each(voxels, starts)[0].fitted
 
@@ -96,9 +95,7 @@ def _iterated(study: Study, solver: Solver, pilot: Pilot, count: int) -> Plan:
     return Plan(fit, solver.block * _BLOCKS_AT_ONCE // count, settings, None)
 
 
-def _one_pass(study: Study, solver: Solver, pilot: Pilot, name: str) -> Plan:
-    def fit(indices: Indices) -> Fitted:
-        return filter_once(name, solver, pilot, study.curves.load(indices), study.start[indices])
-
+def _one_pass(solver: Solver, pilot: Pilot, name: str) -> Plan:
+    fit = functools.partial(filter_once, name, solver, pilot)
     noise = pilot.noise.describe() | {"sd": pilot.variance**0.5 * pilot.noise.reference}
     return Plan(fit, solver.block * _BLOCKS_AT_ONCE, {"noise": noise}, None)

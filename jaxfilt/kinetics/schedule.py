@@ -1,5 +1,6 @@
 """Everything about a study's steps that is the same for all voxels."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -118,8 +119,30 @@ def _supply(
     return Supply(mean - rise / 2, rise, plasma(end), blood(end))
 
 
-def make_schedule(frames: Frames, input: InputFunction | None, max_delay: float = 0) -> Schedule:
-    """Steps from time zero or, with an input, from before it arrives."""
+def _padded(schedule: Schedule, sizes_per_octave: int) -> Schedule:
+    """With idle steps after the last frame, so that other subjects' inputs give the same shapes."""
+    count = len(schedule.steps.rung)
+    unit = max(
+        (1 << (count - 1).bit_length()) // (1 if sizes_per_octave == 1 else 2 * sizes_per_octave), 1
+    )
+    extra = -count % unit
+    steps = jax.tree.map(lambda x: np.pad(x, (0, extra)), schedule.steps)
+    steps.rung[count:] = schedule.steps.rung.min()
+    steps.inverse_weight[count:] = steps.brevity[count:] = 1
+    delayed = jax.tree.map(
+        lambda x: np.pad(x, (0, extra * (_DELAY_INTERVALS + 1))), schedule.delayed
+    )
+    rungs = schedule.rungs if schedule.one_length else -(-schedule.rungs // 4) * 4
+    return dataclasses.replace(schedule, steps=steps, delayed=delayed, rungs=rungs)
+
+
+def make_schedule(
+    frames: Frames, input: InputFunction | None, max_delay: float = 0, sizes_per_octave: int = 0
+) -> Schedule:
+    """Steps from time zero or, with an input, from before it arrives.
+
+    How many there are follows the input's samples, unless it is rounded up to one of few sizes.
+    """
     if input is None and frames.start[0] < 0:
         raise InputError(
             f"The first frame is at {frames.start[0]:g} s, but without an input function the dye "
@@ -169,6 +192,8 @@ def make_schedule(frames: Frames, input: InputFunction | None, max_delay: float 
         one_length=bool(np.ptp(grid.rung) == 0),
         averaged=averaged,
     )
+    if sizes_per_octave and input is not None and len(spans) > len(frames):
+        schedule = _padded(schedule, sizes_per_octave)
     return jax.tree.map(
         lambda x: x.astype(float_type() if x.dtype == float else np.int32), schedule
     )

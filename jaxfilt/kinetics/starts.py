@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxfilt.core.blocks import spans
 from jaxfilt.kinetics.acquisition import Frames
 from jaxfilt.kinetics.coordinates import WeakPrior, to_values
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.simulation import model_curves
 
 MOST_STARTS = 8
+_AT_ONCE = 2048  # curves, so that their scores stay in the cache
 _COMPONENTS = 16  # the curves are smooth, so matching works on their main components
 
 
@@ -64,6 +66,10 @@ class Library:
         self, curves: Float[np.ndarray, "voxels frames"], peaks: np.ndarray, count: int
     ) -> Match:
         """`count` starts for each curve, best first. Curves are relative to their `peaks`."""
+        each = [self._match(curves[k], peaks[k], count) for k in spans(len(peaks), _AT_ONCE)]
+        return Match(*map(np.concatenate, zip(*each, strict=True)))
+
+    def _match(self, curves: np.ndarray, peaks: np.ndarray, count: int) -> Match:
         curves = curves.astype(np.float32, copy=False)
         dropped = self._root_weight == 0
         if dropped.any():

@@ -1,32 +1,43 @@
-"""Finds which voxels of a study can be fitted, and a start for each."""
+"""Goes through a study block by block: which voxels can be fitted, from which start, and how."""
 
-import collections
+import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfilt.core.blocks import in_threads, spans
+from jaxfilt.core.backend import profile
+from jaxfilt.core.blocks import spans, take
+from jaxfilt.core.hosts import Arrays
+from jaxfilt.core.ledger import ledger
+from jaxfilt.core.mapped import nth_true
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.acquisition import Frames
 from jaxfilt.kinetics.coordinates import WeakPrior
-from jaxfilt.kinetics.curves import Curves, Loaded
+from jaxfilt.kinetics.curves import Curves, Loaded, spread_ranks
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted
 from jaxfilt.kinetics.starts import Library
 
 Progress = Callable[[int, int], None]
-Indices = Int[np.ndarray, " voxels"]
+Starts = Float[np.ndarray, "voxels p"]
+FitBatch = Callable[[Loaded, Starts], Fitted]
 
 # Squared t statistic of the best matching curve. About 1 in 200 curves of pure noise passes.
 _LEAST_SIGNIFICANCE = 12.0
-_SCREENED_AT_ONCE = 2048  # so that their scores stay in the cache
+_LEAST_CANDIDATES, _ENOUGH_EXAMPLES = 8192, 1024
+_VALUES_IN_BLOCK = 1 << 22
 
 
 class Study:
-    """Holds the status and start values of all voxels; curves are read only when needed."""
+    """Curves are read only when needed, so memory holds a byte or two for each voxel.
+
+    Attributes:
+        examples: Voxels that can be fitted: all in a small study, and enough to learn from in any.
+    """
 
     def __init__(
         self,
@@ -36,52 +47,68 @@ class Study:
         prior: WeakPrior,
         mask: Bool[np.ndarray, " voxels"],
     ) -> None:
-        self.curves, self.library = curves, Library(dynamics, frames, prior)
+        self._curves, self._mask, self._frames = curves, mask, len(frames)
+        self.library, self.count = Library(dynamics, frames, prior), int(np.count_nonzero(mask))
         if not self.library.responds:
             raise InputError(
                 "The model gives no finite signal in any frame. Check that the input arrives "
                 "before the last frame ends, on the same clock and in the same unit of time.",
                 "input",
             )
-        self.status = np.where(mask, Status.OK, Status.MASKED).astype(np.uint8)
-        self.start = np.zeros((len(mask), len(prior.centre)), float_type())
-        inside = np.flatnonzero(mask)
-        parts = spans(len(inside), _SCREENED_AT_ONCE)
-        collections.deque(in_threads(lambda part: self._screen(inside[part]), parts), 0)
-        self.usable = np.flatnonzero(self.status == Status.OK)
+        tried = _LEAST_CANDIDATES
+        while True:
+            voxels = curves.sample(mask, tried)
+            parts = (voxels[part] for part in spans(len(voxels), _LEAST_CANDIDATES))
+            status = np.concatenate([self._screened(curves.load(x))[0].status for x in parts])
+            self.examples = voxels[status == Status.OK]
+            if len(self.examples) >= _ENOUGH_EXAMPLES or tried >= self.count:
+                break
+            tried *= 8
 
-    def _screen(self, indices: Indices) -> None:
-        batch = self.curves.load(indices)
+    def _screened(self, batch: Loaded) -> tuple[Loaded, Starts]:
         match = self.library.match(batch.curves, batch.peaks, 1)
         faint = (batch.status == Status.OK) & (match.significance < _LEAST_SIGNIFICANCE)
-        self.status[indices] = np.where(faint, Status.NO_SIGNAL, batch.status)
-        self.start[indices] = match.starts[:, 0]
+        status = np.where(faint, np.uint8(Status.NO_SIGNAL), batch.status)
+        return batch._replace(status=status), match.starts[:, 0].astype(float_type())
 
     def sample(self, count: int) -> Loaded:
-        return self.curves.load(self.curves.sample(self.status == Status.OK, count))
+        return self._curves.load(self.examples[spread_ranks(len(self.examples), count)])
 
     def starts(self, batch: Loaded, count: int) -> Float[np.ndarray, "voxels starts p"]:
-        parts = spans(len(batch.peaks), _SCREENED_AT_ONCE)
-        return np.concatenate(
-            [self.library.match(batch.curves[k], batch.peaks[k], count).starts for k in parts]
-        )
+        return self.library.match(batch.curves, batch.peaks, count).starts
+
+    def _block(self, fit: FitBatch | None, at_once: int, size: int, part: slice) -> Arrays:
+        voxels = part.start + np.flatnonzero(self._mask[part])
+        batch, start = self._screened(self._curves.load(voxels))
+        quantities = np.full((len(voxels), 2, size), np.nan, float_type())
+        usable = np.flatnonzero(batch.status == Status.OK)
+        for some in spans(len(usable), at_once):
+            chosen = some if len(usable) == len(voxels) else usable[some]
+            # Without a fit, rounding has passed a curve here that just failed as an example.
+            found = fit(take(batch, chosen), start[chosen]) if fit else (np.nan, Status.NO_SIGNAL)
+            quantities[chosen], batch.status[chosen] = found
+        quantities[batch.status != Status.OK] = np.nan
+        return {"quantities": np.moveaxis(quantities, 0, -1).copy(), "status": batch.status}
 
     def run(
-        self,
-        fit_voxels: Callable[[Indices], Fitted],
-        at_once: int,
-        quantities: Float[np.ndarray, "2 quantities voxels"],
-        progress: Progress,
-    ) -> None:
-        """Fit the usable voxels, into `quantities` and `status`."""
-
-        def fit(part: slice) -> int:
-            indices = self.usable[part]
-            fitted = fit_voxels(indices)
-            self.status[indices] = fitted.status
-            good = (fitted.status == Status.OK)[:, None, None]
-            quantities[..., indices] = np.moveaxis(np.where(good, fitted.quantities, np.nan), 0, -1)
-            return part.stop
-
-        for done in in_threads(fit, spans(len(self.usable), at_once)):
-            progress(done, len(self.usable))
+        self, fit: FitBatch | None, at_once: int, size: int, progress: Progress
+    ) -> tuple[Float[np.ndarray, "2 size voxels"], Int[np.ndarray, " voxels"]]:
+        """The values and deviations of `size` quantities, and each voxel's status."""
+        # Not set by the number of cores, so that a run can resume on another machine.
+        each = 1 << max(_VALUES_IN_BLOCK // self._frames, 4096).bit_length() - 1
+        each = min(each, max(8192, 1 << (self.count // 8).bit_length()))
+        each = max(each, profile().tile * jax.local_device_count())
+        cuts = nth_true(self._mask, np.arange(each, self.count, each)).tolist()
+        parts = list(map(slice, [0, *cuts], [*cuts, len(self._mask)]))
+        blocks = ledger().blocks(functools.partial(self._block, fit, at_once, size), parts)
+        quantities = ledger().zeros((2, size, len(self._mask)), float_type())
+        status = np.full(len(self._mask), Status.MASKED, np.uint8)
+        for number, (part, block) in enumerate(zip(parts, blocks, strict=True), 1):
+            inside = self._mask[part]
+            status[part][inside] = block["status"]
+            quantities[..., part] = np.nan
+            quantities[..., part][..., slice(None) if inside.all() else inside] = block[
+                "quantities"
+            ]
+            progress(min(number * each, self.count), self.count)
+        return quantities, status

@@ -5,7 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float, Real
 
-from jaxfilt.core.status import Status
+from jaxfilt.core.mapped import nth_true, release, take_rows, thinned
+from jaxfilt.core.status import Status, count_statuses
 from jaxfilt.core.tuning import Tuned
 from jaxfilt.kinetics import Frames, KineticFit
 from jaxfilt.report.figures import Map, Plot, draw_loss, draw_maps, draw_plots
@@ -33,24 +34,24 @@ def _label(fit: Maps, name: str) -> str:
 
 
 def _status(fit: Maps) -> Section:
-    counts = np.bincount(fit.status.ravel("K"))
     rows = [
-        [str(code), f"{count:,}", f"{count / fit.status.size:.1%}", Status(code).message]
-        for code, count in enumerate(counts)
+        [f"{code:d}", f"{count:,}", f"{count / fit.status.size:.1%}", code.message]
+        for code, count in count_statuses(fit.status).items()
         if count
     ]
     return Section("Status", table=[["Code", "Curves", "Share", "Meaning"], *rows])
 
 
 def _summary(fit: Maps) -> Section:
-    good = np.flatnonzero(fit.status == Status.OK)
-    chosen = np.unravel_index(good[:: 1 + len(good) // _MOST_SUMMARISED], fit.status.shape)
+    good = count_statuses(fit.status)[Status.OK]
+    chosen = thinned(fit.status == Status.OK, _MOST_SUMMARISED)
     rows = [["Parameter", "Median", "5th percentile", "95th percentile", "Median sd"]]
     for name, values in fit.values.items():
         figures = [*np.percentile(values[chosen], [50, 5, 95]), np.median(fit.sd[name][chosen])]
+        release(values)
         rows.append([_label(fit, name), *(f"{x:.4g}" for x in figures)])
-    among = "the" if len(chosen[0]) == len(good) else f"{len(chosen[0]):,} of the"
-    return Section("Parameters", f"Over {among} {len(good):,} good curves.", table=rows)
+    among = "the" if len(chosen[0]) == good else f"{len(chosen[0]):,} of the"
+    return Section("Parameters", f"Over {among} {good:,} good curves.", table=rows)
 
 
 def _with_sd(value: float, sd: float) -> str:
@@ -81,7 +82,7 @@ def _maps(fit: Maps, voxel_mm: Float[np.ndarray, " 3"], peak: str | None) -> Sec
         position = np.unravel_index(np.nanargmax(fit.values[peak]), shape)[axis]
 
     def cut(volume: np.ndarray) -> np.ndarray:
-        return volume.reshape(shape).take(position, axis)
+        return np.moveaxis(volume.reshape(shape), axis, 0)[position]
 
     names, maps = list(fit.values), []
     columns = 4 if len(names) <= 4 or len(names) > 6 else 3
@@ -106,21 +107,24 @@ def _curves(fit: KineticFit, data: np.ndarray, frames: Frames, names: list[str] 
     if names is not None:
         chosen = np.arange(len(names))[:_MOST_PLOTS]
         text += f" The first {_MOST_PLOTS} curves." * (len(names) > _MOST_PLOTS)
-    elif len(good := np.flatnonzero(fit.status == Status.OK)):
+    elif len((good := thinned(fit.status == Status.OK, _MOST_SUMMARISED))[0]):
         name = next(iter(fit.values))
-        good = good[:: 1 + len(good) // _MOST_SUMMARISED]
-        ranks = np.unique((np.linspace(0.01, 0.99, _VOXEL_PLOTS) * len(good)).astype(int))
-        chosen = good[np.argsort(fit.values[name][np.unravel_index(good, fit.status.shape)])[ranks]]
+        ranks = np.unique((np.linspace(0.01, 0.99, _VOXEL_PLOTS) * len(good[0])).astype(int))
+        rising = np.argsort(fit.values[name][good])
+        chosen = np.ravel_multi_index(good, fit.status.shape)[rising[ranks]]
         text += f" Voxels from the 1st to the 99th percentile of {name}."
     else:
-        chosen = np.flatnonzero(fit.status != Status.MASKED)[:_VOXEL_PLOTS]
+        chosen = nth_true(fit.status != Status.MASKED, np.arange(_VOXEL_PLOTS))
     index = np.unravel_index(chosen, fit.status.shape)
     titles = [
         (names[k] if names else f"voxel {tuple(map(int, voxel))}")
         + (f", status {code}" if code else "")
         for k, voxel, code in zip(chosen, np.transpose(index), fit.status[index], strict=True)
     ]
-    plots = list(map(Plot, titles, data[index], fit.fitted_curves(index)))
+    order: Any = "F" if data.flags.f_contiguous else "C"
+    rows = data.reshape(-1, len(frames), order=order)
+    measured = take_rows(rows, np.ravel_multi_index(index, fit.status.shape, order=order))
+    plots = list(map(Plot, titles, measured, fit.fitted_curves(index)))
     return Section("Fitted curves", text, draw_plots(plots, frames.middle, frames.weight > 0))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxfilt.core.mapped import pieces
 from jaxfilt.emission import PetStudy, Reconstruction
 from jaxfilt.report.figures import Picture, draw_pictures
 from jaxfilt.report.page import Section
@@ -17,17 +18,19 @@ def stacked(array: np.ndarray, status: np.ndarray) -> np.ndarray:
 
 def brightest(activity: Float[np.ndarray, "slices *image"]) -> tuple[int, str]:
     """The slice to show, and a sentence that names it."""
-    index = int(np.argmax(np.nansum(activity.reshape(len(activity), -1), 1)))
+    sums = [np.nansum(x.reshape(len(x), -1), 1) for x in pieces(activity)]
+    index = int(np.argmax(np.concatenate(sums)))
     return index, f"Slice {index}, which has the most activity. " * (len(activity) > 1)
 
 
 def overview(
-    activity: Float[np.ndarray, "slices ny nx"], text: str = "All on one scale."
+    activity: Float[np.ndarray, "slices *frames ny nx"], text: str = "All on one scale."
 ) -> list[Section]:
     if len(activity) == 1:
         return []
     shown = np.unique(np.linspace(0, len(activity) - 1, _MOST_SLICES).round().astype(int))
-    pictures = [Picture(f"slice {k}", activity[k], activity[shown]) for k in shown]
+    means = np.stack([activity[k].reshape(-1, *activity.shape[-2:]).mean(0) for k in shown])
+    pictures = [Picture(f"slice {k}", x, means) for k, x in zip(shown, means, strict=True)]
     return [Section("Slices", text, draw_pictures(pictures))]
 
 

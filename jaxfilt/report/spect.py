@@ -54,7 +54,7 @@ def spect_sections(
     return [
         Section("Time-activity curves", text, draw_lines(plots, "frame") if plots else None),
         Section("Frames", f"{which}All on one scale; {ORIENTATION}", draw_pictures(pictures)),
-        *overview(activity.mean(1), "The mean over frames, all on one scale."),
+        *overview(activity, "The mean over frames, all on one scale."),
         fit_section(
             by_view(study.counts),
             by_view(result.expected),

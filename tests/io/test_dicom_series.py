@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfilt import DataWarning, InputError
-from jaxfilt.io.kinetics import open_curves, read_curves
+from jaxfilt.io.kinetics import open_curves
+from tests.io.reading import read_curves
 from tests.reference_dicom import time_text, write_dicom
 
 START, DURATION = np.array([0, 10, 40]), np.array([10, 30, 120])

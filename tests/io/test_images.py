@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfilt import InputError
 from jaxfilt.io.images import Space, read_image, read_mask, write_image
-from jaxfilt.io.kinetics import open_curves, read_curves
+from jaxfilt.io.kinetics import open_curves
 from jaxfilt.io.timing import read_timing
+from tests.io.reading import read_curves
 
 VOXELS = np.random.default_rng(0).uniform(0, 900, (14, 13, 2, 3)).astype(np.float32)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfilt.core.backend import fusion_stopper, recomputation_limit
+from jaxfilt.core.backend import fusion_stopper, profile
 from jaxfilt.core.unroll.graph import Node
 
 
@@ -29,7 +29,7 @@ def _worth_storing(nodes: list[Node], outputs: Sequence[Node]) -> set[Node]:
     """The shared values that would cost more to recompute in each consumer than to store."""
     uses = Counter(argument for node in nodes for argument in set(node.arguments))
     uses.update(set(outputs))
-    limit = recomputation_limit()
+    limit = profile().recomputation_limit
     operations: Counter[Node] = Counter()
     stored = set()
     for node in nodes:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.core.blocks import in_threads
 from jaxfilt.core.status import Status
 from jaxfilt.emission.baselines import smoothed
 from jaxfilt.emission.joint.model import FAINT, AttenuatedCounts
@@ -14,7 +13,7 @@ from jaxfilt.emission.joint.outline import WATER_PER_CM, find_body
 from jaxfilt.emission.joint.prior import TissuePrior
 from jaxfilt.emission.likelihood import variance_floor
 from jaxfilt.emission.modelling import Modeller
-from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.scan import Images, Scan, slice_by_slice
 from jaxfilt.filters.static import Estimate, Local, Problem, Sketch
 from jaxfilt.filters.static_runs import converge, error_draws
 
@@ -119,4 +118,4 @@ class JointSlice:
 
 def run_iterated(scan: Scan, samples: int, tick: Callable[[], None]) -> Iterator[Images]:
     modeller = Modeller(scan)
-    return in_threads(lambda k: JointSlice(modeller, k).images(samples, tick), scan.active)
+    return slice_by_slice(scan, lambda k: JointSlice(modeller, k).images(samples, tick))

@@ -18,7 +18,8 @@ from jaxfilt.emission.baselines import FITTED_SHARE, FWHM_PIXELS, smoothed
 from jaxfilt.emission.em import subsets_of
 from jaxfilt.emission.joint.outline import Body, find_body, grown
 from jaxfilt.emission.modelling import Modeller
-from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.projector import survival
+from jaxfilt.emission.scan import Images, Scan, slice_by_slice
 from jaxfilt.emission.slices import Sinogram
 
 _UPDATES = (30, 60, 120, 250, 500, 1000)
@@ -46,8 +47,7 @@ def _update(subset: _Subset, maps: Array, free: Array, count: ArrayLike) -> Floa
 
     def step(_: Array, maps: Array) -> Array:
         activity, mu = maps
-        survival = jnp.exp(-lines(mu) / 10)
-        seen = factor * survival.reshape(survival.shape + (1,) * (counts.ndim - 2))
+        seen = factor * survival(lines, mu, counts.ndim)
         ratio = over(counts, seen * system(activity) + background)
         sensitivity = system.T(seen)
         activity *= jnp.where(sensitivity > 0, over(system.T(seen * ratio), sensitivity), 1)
@@ -150,4 +150,4 @@ class Mlaa:
                 activity, None, level, Status.OK if body.inside.any() else Status.NO_SIGNAL, mu
             )
 
-        return in_threads(one, self.scan.active)
+        return slice_by_slice(self.scan, one)

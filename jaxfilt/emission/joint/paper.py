@@ -14,7 +14,8 @@ from jaxfilt.core.status import Status
 from jaxfilt.emission.fbp import Fbp
 from jaxfilt.emission.joint.outline import WATER_PER_CM, find_body
 from jaxfilt.emission.modelling import Modeller
-from jaxfilt.emission.scan import Images, Scan
+from jaxfilt.emission.projector import survival
+from jaxfilt.emission.scan import Images, Scan, slice_by_slice
 from jaxfilt.errors import InputError
 from jaxfilt.filters import ExtendedKalmanFilter
 
@@ -54,8 +55,7 @@ class JointModel(StateSpaceModel):
     def observe(self, state: Array, inputs: Any) -> Float[Array, " bins"]:
         activity, mu = self.as_maps(state)
         trues = self.factor * self.system(activity)
-        survival = jnp.exp(-self.lines(mu) / 10).reshape(*trues.shape[:2], *[1] * (trues.ndim - 2))
-        return anscombe(survival * trues + self.background).ravel()
+        return anscombe(survival(self.lines, mu, trues.ndim) * trues + self.background).ravel()
 
     def process_noise(self, inputs: Any) -> Array:
         return jnp.diag(_PROCESS_SHARE * self.variances)
@@ -92,14 +92,16 @@ def run_paper(scan: Scan, passes: int) -> Iterator[Images]:
             f"slice has {sizes[0]:,} and {sizes[1]:,}. Use the default method."
         )
     modeller = Modeller(scan)
-    for index in scan.active:
+
+    def one(index: int) -> Images:
         model, value, level = paper_model(modeller, index)
         if not model.variances.size:
             nothing = np.zeros(scan.system.input_shape)
-            yield Images(nothing, nothing, level, Status.NO_SIGNAL, nothing, nothing)
-            continue
+            return Images(nothing, nothing, level, Status.NO_SIGNAL, nothing, nothing)
         run = run_filter(ExtendedKalmanFilter(), model, jnp.tile(value, (passes, 1)))
         activity, mu = np.asarray(model.as_maps(run.state.mean))
         sd = np.zeros(model.maps.shape)
         sd[:, *model.pixels] = np.sqrt(np.abs(np.diag(run.state.covariance))).reshape(2, -1)
-        yield Images(activity, sd[0], level, int(run.status), mu, sd[1])
+        return Images(activity, sd[0], level, int(run.status), mu, sd[1])
+
+    return slice_by_slice(scan, one, threads=1)  # each holds gigabytes

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxfilt.core.ledger import ledger
 from jaxfilt.emission import arrays
 from jaxfilt.emission.geometry import Geometry
 from jaxfilt.emission.inputs import SmoothBackground
@@ -86,7 +87,7 @@ def reconstruct_joint(
             slices = run_paper(scan, settings["passes"])
         elif method == "mlaa":
             mlaa = Mlaa(scan, subsets or scan.spare_views())
-            settings |= mlaa.choose(iterations, fwhm_mm)
+            settings |= ledger().once(lambda: mlaa.choose(iterations, fwhm_mm))
             slices, maps = mlaa.run(settings), maps[:2]
         else:
             settings["samples"] = samples = 32 if samples is None else samples

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilt.core.blocks import in_threads
 from jaxfilt.core.driver import scan_frames
 from jaxfilt.core.status import Status
 from jaxfilt.emission.slices import Sinogram, sharpened
@@ -20,7 +19,7 @@ from jaxfilt.emission.spect.subjects import Subject
 from jaxfilt.errors import InputError
 from jaxfilt.filters import EmFilter, NonnegativeModel, ProjectedKalmanFilter, SmartFilter
 from jaxfilt.filters.nonnegative import NonnegativeFilter
-from jaxfilt.filters.static_runs import optimizer_steps
+from jaxfilt.filters.static_runs import descend_on_folds
 
 FILTERS = {"em": EmFilter, "smart": SmartFilter, "kalman": ProjectedKalmanFilter}
 PAPER_SIGMA = 1e3
@@ -113,12 +112,13 @@ class Filtering:
             "sigma": jnp.asarray(np.log(2 * max(counts, 1) ** 0.5), float),
             "haste": jnp.zeros(()),
         }
-        first_memory, descend = optimizer_steps(TUNING_ROUNDS)
-        memory = first_memory(settings)
-        for _ in range(TUNING_ROUNDS):
-            slopes = in_threads(lambda x, at=settings: jax.device_get(_gradient(at, *x)), folds)  # type: ignore[misc]
-            settings, memory = descend(settings, memory, list(slopes))
-            tick()
+        settings = descend_on_folds(
+            lambda at, k: jax.device_get(_gradient(at, *folds[k])),
+            settings,
+            len(folds),
+            TUNING_ROUNDS,
+            tick,
+        )
         sigma = np.asarray(_sigmas(settings, change))
         if self.method != "kalman":
             return sigma.tolist()

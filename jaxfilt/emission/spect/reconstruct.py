@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import finite_array
-from jaxfilt.core.blocks import in_threads, spans
+from jaxfilt.core.blocks import spans
+from jaxfilt.core.hosts import Arrays
+from jaxfilt.core.ledger import ledger
+from jaxfilt.core.mapped import release
 from jaxfilt.core.status import Status
 from jaxfilt.emission import arrays
 from jaxfilt.emission.outcome import misfits, warn_of_misfit, warn_of_status
@@ -71,40 +75,54 @@ def _sigma(sigma: ArrayLike, frames: int) -> list[float] | float:
     return values.astype(float).tolist()
 
 
-def _curves(activity: np.ndarray, labels: np.ndarray) -> dict[int, np.ndarray]:
-    def mean(mask: np.ndarray) -> np.ndarray:
-        sums = (images[:, x].sum(1, dtype=float) for images, x in zip(activity, mask, strict=True))
-        return np.sum(list(sums), 0) / mask.sum()
-
-    return {int(name): mean(labels == name) for name in np.unique(labels) if name}
+def _curves(
+    activity: np.ndarray, support: np.ndarray, labels: np.ndarray | None
+) -> dict[int, np.ndarray]:
+    sums, sizes = defaultdict[int, Any](float), Counter[int]()
+    for k, images in enumerate(activity):
+        regions = support[k] * (1 if labels is None else labels[k])
+        for name in np.unique(regions[regions > 0]).tolist():
+            sums[name] += images[:, regions == name].sum(1, dtype=float)
+            sizes[name] += int(np.sum(regions == name))
+        release(activity)
+    return {name: sums[name] / sizes[name] for name in sorted(sums)}
 
 
 def _assemble(
     scan: SpectScan,
-    batches: Sequence[Any],
-    solve: Callable[[Any], Iterable[tuple[Subject, tuple[np.ndarray, Status]]]],
+    batches: Sequence[slice],
+    solve: Callable[[slice], Iterable[tuple[Subject, tuple[np.ndarray, Status]]]],
     settings: dict[str, Any],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    study, (unit, shift) = scan.study, scan.noise
-    activity = np.zeros((scan.slices, scan.frames, *study.geometry.image_shape), scan.dtype)
-    expected = np.zeros((scan.slices, *study.geometry.counts_shape), scan.dtype)
-    expected += 0 if study.background is None else study.background.astype(scan.dtype)
-    status = np.full(scan.slices, int(Status.NO_SIGNAL))
+    unit, shift = scan.noise
 
-    def store(subject: Subject, run: tuple[np.ndarray, Status]) -> tuple[float, int]:
+    def outcome(subject: Subject, run: tuple[np.ndarray, Status]) -> dict[str, Any]:
         group, (states, code) = subject.slices, run
         if code == Status.NUMERICAL_FAILURE or not np.isfinite(states).all():
             states, code = np.nan * states, Status.NUMERICAL_FAILURE
         mean = subject.data.factor * np.asarray(subject.system(states)) + subject.data.background
-        parts = zip(group, subject.images(states), np.split(mean, len(group), 1), strict=True)
-        for index, images, counts in parts:
-            activity[index, :, *scan.window] = images * np.float64(scan.activity_unit)
-            expected[index], status[index] = (counts.astype(float) - shift) * unit, code
-        terms = misfits(subject.data.counts, mean)
-        return terms.sum(dtype=float), terms.size
+        terms, scale = misfits(subject.data.counts, mean), np.float64(scan.activity_unit)
+        return {
+            "slices": group,
+            "activity": [(x * scale).astype(scan.dtype) for x in subject.images(states)],
+            "expected": np.split((mean.astype(float) - shift) * unit, len(group), 1),
+            "status": [int(code)] * len(group),
+            "misfit": [(terms.sum(dtype=float), terms.size)],
+        }
 
-    sums = in_threads(lambda batch: list(itertools.starmap(store, solve(batch))), batches)
-    misfit, bins = np.sum([(0, 0), *itertools.chain(*sums)], 0)
+    def block(batch: slice) -> Arrays:
+        each = list(itertools.starmap(outcome, solve(batch)))
+        return {name: np.concatenate([x[name] for x in each]) for name in each[0]}
+
+    activity = scan.stack(scan.frames, *scan.study.geometry.image_shape)
+    expected, status = scan.background_stack(), np.full(scan.slices, int(Status.NO_SIGNAL))
+    sums = np.zeros(2)
+    for found in ledger().blocks(block, batches, spread=True):
+        slices = found["slices"]
+        activity[slices, :, *scan.window] = found["activity"]
+        expected[slices], status[slices] = found["expected"], found["status"]
+        sums += found["misfit"].sum(axis=0)
+    misfit, bins = sums
     settings |= {"count_unit": unit, "variance_floor": shift * unit**2}
     settings["chi_square"] = float(misfit / max(bins, 1))
     warn_of_status(status)
@@ -185,10 +203,13 @@ def reconstruct_spect(
     if method != "smoother":
         solver = Filtering(method, iterations, paper, first)
         settings |= {"iterations": iterations}
-        settings |= {"sigma": solver.tune(list(map(subject, probes)), tick)} if tuned else {}
+        if tuned:
+            settings |= ledger().once(
+                lambda: {"sigma": solver.tune(list(map(subject, probes)), tick)}
+            )
     elif tuned:
         solver = Smoother(list(map(subject, probes)))
-        settings |= solver.tune(tick)
+        settings |= ledger().once(lambda: solver.tune(tick))
 
     def solve(batch: slice) -> Iterable[tuple[Subject, tuple[np.ndarray, Status]]]:
         subjects = list(map(subject, groups[batch]))
@@ -198,7 +219,7 @@ def reconstruct_spect(
 
     together = solver.share(scan) if method != "smoother" and labels is None else 1
     activity, expected, status = _assemble(scan, spans(len(groups), together), solve, settings)
-    curves = _curves(activity, scan.whole_support * (1 if labels is None else labels))
+    curves = _curves(activity, scan.whole_support, labels)
     activity, expected, status = (
         x.reshape(study._stack + x.shape[1:]) for x in (activity, expected, status)
     )

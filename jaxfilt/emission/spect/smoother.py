@@ -131,7 +131,7 @@ class Smoother:
             for fitted, held in (halves, halves[::-1]) if len(self.probes) < 3 else (halves,):
                 slope = functools.partial(_held_out_slope, jnp.asarray(held.counts))
                 folds.append(Fold(*model.problem(fitted), slope))
-        settings, _ = tune_prior(folds, TUNING_ROUNDS, self.kind.steps * 2 // 3, tick)
+        settings = tune_prior(folds, TUNING_ROUNDS, self.kind.steps * 2 // 3, tick)
         strengths = {name: float(x) for name, x in self.kind.prior.strengths(settings).items()}
         return {"knots": self.knots, "strengths": strengths}
 

@@ -1,0 +1,86 @@
+"""Runs a command on each of several studies, in one process that compiles once."""
+
+import functools
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxfilt.cli.job import run_job
+from jaxfilt.core.hosts import team
+from jaxfilt.errors import InputError
+from jaxfilt.io.results import default_folder
+
+Files = dict[str, Path | None]
+
+SEVERAL = " With several, {study} and {folder} in another file's path stand for each one's."
+
+
+def _stem(path: Path) -> str:
+    name = Path(os.path.abspath(path)).name  # noqa: PTH100 (a link keeps its own name)
+    return name if path.is_dir() else re.sub(r"(?<=.)\.\w+(\.gz)?$", "", name)
+
+
+def _subfolders(studies: list[Path]) -> list[Path]:
+    """Named after the files and, where those names repeat, after the folders that they are in."""
+    names = [Path(_stem(x)) for x in studies]
+    if len({str(x).lower() for x in names}) < len(names):
+        parents = [Path(os.path.abspath(x)).parent for x in studies]  # noqa: PTH100
+        common = os.path.commonpath(parents)
+        names = [x.relative_to(common) / name for x, name in zip(parents, names, strict=True)]
+    for k, name in enumerate(lowered := [str(x).lower() for x in names]):
+        if name in lowered[:k]:
+            raise InputError(
+                f"{studies[lowered.index(name)]} and {studies[k]} would share a folder for their "
+                "results. Name each study once, or rename one."
+            )
+    return names
+
+
+def _filled_in(path: Path | None, study: Path) -> Path | None:
+    if path is None or path.exists():
+        return path
+    fields = {"{study}": _stem(study), "{folder}": str(study.parent)}
+    return Path(re.sub("|".join(map(re.escape, fields)), lambda x: fields[x[0]], str(path)))
+
+
+def run_studies(
+    command: str,
+    studies: dict[str, list[Path]],
+    files: Files,
+    options: dict[str, Any],
+    out: Path | None,
+    overwrite: bool,
+    work: Callable[..., None],
+) -> None:
+    """Calls `work(job, **files)`, where `studies` names the one file that there may be many of."""
+    [(key, paths)] = studies.items()
+
+    def run(study: Path, folder: Path | None) -> None:
+        own = {key: study} | {name: _filled_in(x, study) for name, x in files.items()}
+        run_job(
+            command,
+            own | options,
+            folder,
+            overwrite,
+            functools.partial(work, **own),
+            len(paths) > 1,
+        )
+
+    if len(paths) == 1:
+        return run(paths[0], out)
+    failed = 0
+    for study, name in zip(paths, _subfolders(paths), strict=True):
+        try:
+            run(study, (out or default_folder(command)) / name)
+        except InputError as error:
+            if team().size > 1:  # the others may not have met it, and would wait forever
+                raise
+            print(f"Error: {error}", file=sys.stderr)
+            failed += 1
+    if failed:
+        raise InputError(
+            f"{failed} of {len(paths)} studies failed. Running it again skips the others."
+        )
