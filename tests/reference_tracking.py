@@ -33,8 +33,12 @@ def at(image, points):
     return ndimage.map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
 
 
-def flow_at(flow, points):
-    return at(flow[0], points) + 1j * at(flow[1], points)
+def flow_round(image, contour, side):
+    """A function from points to the flow there."""
+    room = np.maximum(np.array(image.shape) - side, 0)
+    top, left = np.clip(np.mean([contour.imag, contour.real], 1) - side / 2, 0, room).astype(int)
+    u, v = vector_flow(image[top : top + side, left : left + side])
+    return lambda points: at(u + 1j * v, points - left - 1j * top)
 
 
 def smoothed(values, harmonics):
@@ -79,15 +83,16 @@ def fuzzy_weights(x, before, y, k_x, k_y, a=0.9, b=0.5, c=0.1):
 def gfpf(images, contour, seed=0):
     """Contours for images[1:], from an evenly spaced one on images[0]."""
     random, count, found = np.random.default_rng(seed), particles.PARTICLES, []
-    contour = contour[:, 0] + 1j * contour[:, 1]
+    side, contour = gvf.window_side(contour), contour[:, 0] + 1j * contour[:, 1]
     clouds = random.normal(0, particles.K_MEASURED / np.sqrt(2), (len(contour), count))
-    level, before = at(images[0], contour).mean(), flow_at(vector_flow(images[0]), contour)
+    level, before = at(images[0], contour).mean(), flow_round(images[0], contour, side)(contour)
     for image in images[1:]:
-        flow, normal, moves = vector_flow(image), normals(contour), np.zeros(len(contour))
+        flow = flow_round(image, contour, side)
+        normal, moves = normals(contour), np.zeros(len(contour))
         values = at(image, contour[:, None] + normal[:, None] * likelihood.SEARCH)
         iso = np.array([iso_contour(values, level + step) for step in likelihood.LEVELS])
         alike = np.array([rho(contour + line * normal, contour) for line in iso])
-        change = abs(flow_at(flow, contour + iso * normal) - before) ** 2
+        change = abs(flow(contour + iso * normal) - before) ** 2
         for j, parents in enumerate(clouds):
             distance = np.mean((iso[:, j, None] - parents) ** 2, 1)
             cost = change[:, j] / likelihood.K_FLOW**2 + distance / likelihood.K_PARTICLES**2
@@ -104,6 +109,6 @@ def gfpf(images, contour, seed=0):
         closed = np.r_[contour, contour[0]]
         length = np.r_[0, abs(np.diff(closed)).cumsum()]
         contour = np.interp(np.linspace(0, length[-1], len(contour), False), length, closed)
-        level, before = at(image, contour).mean(), flow_at(flow, contour)
+        level, before = at(image, contour).mean(), flow(contour)
         found.append(np.c_[contour.real, contour.imag])
     return np.array(found)

@@ -1,8 +1,14 @@
 """Gradient vector flow: the slope of an edge map, diffused into the flat parts of the image."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxfilt.tracking.profiles import sample
 
 SMOOTHNESS = 0.01  # μ
 SWEEPS = 20  # enough to reach as far as a contour moves in a frame
@@ -40,3 +46,27 @@ def gradient_vector_flow(
         return source + share * (flow + sum(_neighbours(flow)))
 
     return lax.fori_loop(0, sweeps, sweep, slope)
+
+
+class Flow(NamedTuple):
+    """The flow in a window of the image, whose first pixel is at `corner`."""
+
+    field: Float[Array, "2 rows columns"]
+    corner: Float[Array, " 2"]
+
+    def at(self, points: Float[Array, "*n 2"]) -> Float[Array, "*n 2"]:
+        return jax.vmap(sample, (0, None), -1)(self.field, points - self.corner)
+
+
+def window_side(contour: Float[np.ndarray, "points 2"]) -> int:
+    """Room for the contour to double. Few sizes occur, as each is compiled anew."""
+    return 128 * int(np.ceil(2 * np.ptp(contour, axis=0).max() / 128))
+
+
+def flow_round(
+    image: Float[Array, "rows columns"], contour: Float[Array, "points 2"], side: int
+) -> Flow:
+    width, height = size = np.minimum(side, image.shape[::-1])
+    corner = jnp.clip(contour.mean(0) - side / 2, 0, image.shape[::-1] - size).astype(int)
+    window = lax.dynamic_slice(image, corner[::-1], (height, width))
+    return Flow(gradient_vector_flow(window), corner.astype(contour.dtype))

@@ -24,14 +24,14 @@ from jaxfilt.tracking.shapes import ShapeSpace, by_mode, shape_space, solve
 POINTS = 64
 
 _TEMPLATE, _SHIFTS, _SEARCHED = offsets(6, 6), offsets(7, 7), offsets(13, 13)
-_SLIDING = np.arange(len(_SHIFTS))[:, None] + np.arange(len(_TEMPLATE))
+_SLIDING = np.indices((len(_SHIFTS), len(_TEMPLATE))).sum(0, dtype=np.int32)
 _WINDOW = np.exp(-((_TEMPLATE / np.where(_TEMPLATE < 0, 4, 2.5)) ** 2) / 2).astype(np.float32)
 _WINDOW /= _WINDOW.sum()
 _MOTION_SD = by_mode(shift=0.1, size=0.2, oval=0.02, falloff=1.5)  # of the radius, in a frame
 _KEPT = by_mode(shift=1, size=1, oval=0.9)  # unless seen again, a wave fades
 # The likelihood is blurred by these widths in turn; each row samples the image anew.
 _WIDTHS = np.array([[4, 3, 2, 1.5], [1.5, 1, 1, 1]], np.float32)
-_TEMPERATURE = 0.7  # the mismatch that makes a shift e times less likely; unrelated ones have 2
+_TEMPERATURE = 1.0  # the mismatch that makes a shift e times less likely; unrelated ones have 2
 _OUTLIER = 0.03
 _ENVELOPE_SHARE = 0.35
 # What is left of the start frame's margin far from it: its size is a habit, its shape half chance.
@@ -128,11 +128,11 @@ class KalmanTracker(Filter[Start, _State]):
         noise = jnp.diag((space.reach * _MOTION_SD) ** 2)
         prior = Gaussian(_KEPT * state.belief.mean, spread + noise)
         # Away from the start frame, its trabeculae and the slips of the pen no longer apply.
-        anchor = drawn + _moved(space, prior.mean) * (smoothed(drawn, 6) - drawn)
+        anchor = drawn + _moved(space, prior.mean) * (smoothed(drawn, 8) - drawn)
         belief = _update(space, prior, image, jnp.stack([anchor, state.template]))
 
         x, contour = belief.mean, space.contour(belief.mean)
-        margin = pool.margin * (1 + _moved(space, x) * (_MARGIN_KEPT - 1)) * space.scale(x)
+        margin = pool.margin * (1 + _moved(space, x) * (_MARGIN_KEPT - 1))
         pull = _ENVELOPE_SHARE * pool.trust * (envelope_step(pool, space, image, x) - margin)
         now = look(image, contour, model.contour)
         agreement = match(now, first, state.look)

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilt.filters.particle import ParticleState
 from jaxfilt.tracking.descriptors import similarity
+from jaxfilt.tracking.gvf import Flow
 from jaxfilt.tracking.profiles import STEP, normals, offsets, rays, sample
 
 SEARCH = offsets(6, 6)
@@ -22,30 +23,30 @@ class Estimate(NamedTuple):
     similarity: Float[Array, " points"]  # D there
 
 
-def flow_at(flow: Float[Array, "2 rows columns"], points: Float[Array, "*n 2"]) -> Array:
-    return jax.vmap(sample, (0, None), -1)(flow, points)
+def _where_least(cost: Float[Array, "n *batch"], values: Array) -> Float[Array, "*batch"]:
+    """The value at the least cost; two plain reductions are faster than `argmin`."""
+    return jnp.min(jnp.where(cost == cost.min(0), values, jnp.inf), 0)
 
 
 def iso_offsets(
     values: Float[Array, "points samples"], levels: Float[Array, " levels"]
 ) -> Float[Array, "levels points"]:
     """Where each normal meets each level, nearest the contour; failing that, comes closest."""
-    above = values - levels[:, None, None]
-    before, after = above[..., :-1], above[..., 1:]
+    above, along = values.T[:, None] - levels[:, None], SEARCH[:, None, None]
+    before, after = above[:-1], above[1:]
     crosses = before * after < 0
-    where = SEARCH[:-1] + STEP * before / jnp.where(crosses, before - after, 1)
-    nearest = jnp.argmin(jnp.where(crosses, jnp.abs(where), jnp.inf), -1, keepdims=True)
-    closest = jnp.asarray(SEARCH)[jnp.argmin(jnp.abs(above), -1)]
-    return jnp.where(crosses.any(-1), jnp.take_along_axis(where, nearest, -1)[..., 0], closest)
+    where = jnp.where(crosses, along[:-1] + STEP * before / (before - after), jnp.inf)
+    nearest = _where_least(jnp.abs(where), where)
+    return jnp.where(nearest < jnp.inf, nearest, _where_least(jnp.abs(above), jnp.asarray(along)))
 
 
 def estimate(
     image: Float[Array, "rows columns"],
-    flow: Float[Array, "2 rows columns"],
+    flow: Flow,
     contour: Float[Array, "points 2"],
     level: Float[Array, ""],
     flow_before: Float[Array, "points 2"],
-    particles: Float[Array, "points particles"],
+    clouds: ParticleState,
 ) -> Estimate:
     """Of the iso-contours' points on each normal, the one that maximises (11).
 
@@ -54,7 +55,7 @@ def estimate(
     iso = iso_offsets(sample(image, rays(contour, SEARCH)), level + LEVELS)
     lines = contour + iso[..., None] * normals(contour)
     alike = jnp.maximum(similarity(lines, contour), LEAST_SIMILARITY)
-    change = jnp.sum((flow_at(flow, lines) - flow_before) ** 2, -1)
-    distance = (iso - particles.mean(1)) ** 2 + particles.var(1)  # their mean square
+    change = jnp.sum((flow.at(lines) - flow_before) ** 2, -1)
+    distance = (iso - clouds.mean[:, 0]) ** 2 + clouds.covariance[:, 0, 0]  # mean over particles
     best = jnp.argmin((change / K_FLOW**2 + distance / K_PARTICLES**2) / alike[:, None], 0)
     return Estimate(iso[best, jnp.arange(len(best))], alike[best])

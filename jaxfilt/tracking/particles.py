@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.particle import ParticleFilter, ParticleState, systematic_resample
-from jaxfilt.tracking.gvf import gradient_vector_flow
-from jaxfilt.tracking.likelihood import Estimate, estimate, flow_at
+from jaxfilt.tracking.gvf import flow_round
+from jaxfilt.tracking.likelihood import Estimate, estimate
 from jaxfilt.tracking.matching import Look, is_seen, look, match
 from jaxfilt.tracking.passes import Found, Start
 from jaxfilt.tracking.profiles import normals, sample, smoothed
@@ -74,6 +74,7 @@ class ParticleTracker(Filter[Start, _State]):
     key: PRNGKeyArray
     method: str = eqx.field(static=True)
     most_probable: bool = eqx.field(static=True)
+    window: int = eqx.field(static=True)  # the side of the square in which the flow is found
 
     def _filter(self, key: PRNGKeyArray) -> ParticleFilter:
         return ParticleFilter(key, PARTICLES, self.method, resample_below=1.0)
@@ -82,7 +83,7 @@ class ParticleTracker(Filter[Start, _State]):
         keys = jax.random.split(self.key, len(model.contour))
         clouds = jax.vmap(lambda key: self._filter(key).init(NormalOffset()))(keys)
         zero = jnp.zeros((), model.image.dtype)
-        flow = flow_at(gradient_vector_flow(model.image), model.contour)
+        flow = flow_round(*model, self.window).at(model.contour)
         found = Found(model.contour, zero, jnp.array(True), zero)
         first = look(*model, model.contour)
         return _State(found, clouds, sample(*model).mean(), flow, first, zero, first)
@@ -91,10 +92,8 @@ class ParticleTracker(Filter[Start, _State]):
         self, model: Start, state: _State, observation: Observation
     ) -> tuple[_State, StepInfo]:
         image, before = observation.value, state.found.contour
-        flow = gradient_vector_flow(image)
-        kept = jax.vmap(systematic_resample, (0, None))(state.clouds.log_weights, jnp.asarray(0.5))
-        particles = jnp.take_along_axis(state.clouds.particles[..., 0], kept, 1)
-        seen = estimate(image, flow, before, state.level, state.flow, particles)
+        flow = flow_round(image, before, self.window)
+        seen = estimate(image, flow, before, state.level, state.flow, state.clouds)
 
         def advance(cloud: ParticleState, seen: Estimate) -> ParticleState:
             measured = Observation(seen.offset[None], seen.similarity)
@@ -111,7 +110,7 @@ class ParticleTracker(Filter[Start, _State]):
         agreement = match(now, state.first_look, state.look)
         visible = is_seen(agreement, state.match)
         found = Found(contour, agreement, visible, jnp.mean(PARTICLES / clouds.effective_size - 1))
-        level, there = sample(image, contour).mean(), flow_at(flow, contour)
+        level, there = sample(image, contour).mean(), flow.at(contour)
         good = _State(found, clouds, level, there, now, agreement, state.first_look)
         coasting = state._replace(found=found._replace(contour=before))
         state = jax.tree.map(lambda a, b: jnp.where(visible, a, b), good, coasting)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from jaxfilt.core.driver import Filter
 from jaxfilt.errors import InputError, warn
 from jaxfilt.filters.particle import PROPOSALS
 from jaxfilt.tracking import kalman, particles
+from jaxfilt.tracking.gvf import window_side
 from jaxfilt.tracking.inputs import Prepared, checked_contour, checked_frames, prepare
 from jaxfilt.tracking.passes import Start, run_pass
 from jaxfilt.tracking.polygons import (
@@ -78,7 +80,7 @@ def _run(
     visited = start + direction * np.arange(1, len(images) + 1)
     order = visited % len(images)
     first = Start(jnp.asarray(images[start], float), jnp.asarray(ring, float))
-    found = run_pass(tracker, first, jnp.asarray(images[order], float))
+    found = run_pass(tracker, first, jnp.asarray(images[order], first.image.dtype))
     contours, match = np.asarray(found.contour, float), np.asarray(found.match, float)
     outside = np.any((contours < -1) | (contours > images.shape[:0:-1]), -1).mean(1)
     tangled = np.array([crosses_itself(x[:: len(x) // 32]) for x in contours])
@@ -102,6 +104,8 @@ def _merged(passes: list[_Pass]) -> _Pass:
 
 
 def _bridged(contours: np.ndarray, good: Bool[np.ndarray, " frames"], cyclic: bool) -> np.ndarray:
+    if good.all():
+        return contours
     frames, period = np.arange(len(good)), len(good) if cyclic else None
     return np.apply_along_axis(
         lambda x: np.interp(frames, frames[good], x[good], period=period), 0, contours
@@ -116,7 +120,7 @@ def _as_drawn(rings: np.ndarray, ring: np.ndarray, drawn: np.ndarray) -> np.ndar
     return np.stack([interpolate(x, even, wanted) for x in rings]) + scales[:, None, None] * detail
 
 
-def _tracker(method: str | None, paper: bool, seed: int) -> tuple[Any, dict[str, Any]]:
+def _settings(method: str | None, paper: bool, seed: int) -> dict[str, Any]:
     method = ("gfpf" if paper else METHODS[0]) if method is None else method
     if method not in METHODS or (paper and method not in PROPOSALS):
         choices = ", ".join(PROPOSALS if paper else METHODS)
@@ -126,22 +130,32 @@ def _tracker(method: str | None, paper: bool, seed: int) -> tuple[Any, dict[str,
         raise InputError(f"The seed is {seed}. Choose one from 0 to {2**31 - 1}.", "seed")
     settings: dict[str, Any] = {"method": method, "paper": paper}
     if method == "kalman":
-        return kalman.KalmanTracker(), settings | {"tracked_points": kalman.POINTS}
-    settings |= {"tracked_points": particles.POINTS, "particles": particles.PARTICLES, "seed": seed}
-    return particles.ParticleTracker(jax.random.key(seed), method, paper), settings
+        return settings | {"tracked_points": kalman.POINTS}
+    return settings | {
+        "tracked_points": particles.POINTS,
+        "particles": particles.PARTICLES,
+        "seed": seed,
+    }
+
+
+def _tracker(settings: dict[str, Any], ring: np.ndarray) -> Filter[Start, Any]:
+    if settings["method"] == "kalman":
+        return kalman.KalmanTracker()
+    key = jax.random.key(settings["seed"])
+    return particles.ParticleTracker(key, settings["method"], settings["paper"], window_side(ring))
 
 
 def _warn_of(status: np.ndarray) -> None:
     causes = {
         FrameStatus.BLANK: "These frames are blank: {}.",
-        FrameStatus.LOST: "The contour was lost in these frames: {}. Try a start frame near them.",
+        FrameStatus.LOST: "The contour was lost in these frames: {}.",
     }
     for kind, cause in causes.items():
         if len(frames := np.flatnonzero(status == kind)):
             listed = ", ".join(map(str, frames[:20])) + f" and {len(frames) - 20} more" * (
                 len(frames) > 20
             )
-            warn(f"{cause.format(listed)} Their contours are taken from the nearest good frames.")
+            warn(f"{cause.format(listed)} Their contours come from the nearest good frames.")
 
 
 def track_contour(
@@ -170,13 +184,14 @@ def track_contour(
     Raises:
         InputError: The frames, the contour or an option cannot be used.
     """
-    tracker, settings = _tracker(method, paper, seed)
+    settings = _settings(method, paper, seed)
     images = checked_frames(frames, start_frame)
     given = checked_contour(contour, images.shape[1:])
     prepared = prepare(images, given, start_frame, pixel_mm)
     winding = 1 if signed_area(given) > 0 else -1
     drawn = given[::winding] / prepared.spacing
     ring = evenly_spaced(drawn, settings["tracked_points"])
+    tracker = _tracker(settings, ring)
 
     needed = {1: start_frame < len(images) - 1, -1: start_frame > 0}
     needed = {1: True, -1: not paper} if cyclic else needed

@@ -66,10 +66,17 @@ def test_only_a_tangled_polygon_crosses_itself():
 def test_trackers_lower_for_accelerators_at_full_precision(method):
     def run(images, contour):
         key = jax.random.key(0)
-        tracker = KalmanTracker() if method == "kalman" else ParticleTracker(key, method, True)
+        tracker = KalmanTracker() if method == "kalman" else ParticleTracker(key, method, True, 16)
         return tuple(run_pass(tracker, Start(images[0], contour), images))
 
     shapes = (jax.ShapeDtypeStruct(x, np.float32) for x in ((3, 32, 32), (64, 2)))
     program = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(*shapes).mlir_module()
     products = re.findall(r"dot_general .*", program)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_trackers_keep_float64(float64):
+    images, contour = np.zeros((3, 32, 32)), points(TURNS)
+    for tracker in (KalmanTracker(), ParticleTracker(jax.random.key(0), "gfpf", True, 16)):
+        found = jax.eval_shape(run_pass, tracker, Start(images[0], contour), images)
+        assert found.contour.dtype == found.match.dtype == np.float64
