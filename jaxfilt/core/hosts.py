@@ -132,7 +132,10 @@ def join_hosts(
 
     if not jax.distributed.is_initialized():
         given = coordinator, processes, process_id
-        options = {} if given == (None,) * 3 else _explicit(*given)
+        options: dict[str, Any] = (
+            {"cluster_detection_method": "slurm"} if "SLURM_STEP_NODELIST" in os.environ else {}
+        )
+        options = options if given == (None,) * 3 else _explicit(*given)
         if timeout < 1:
             raise InputError(f"The timeout must be at least 1 s, not {timeout}.")
         # The first would open a port on every interface, and the second would swallow SIGTERM.

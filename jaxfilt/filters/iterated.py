@@ -164,6 +164,31 @@ def conclude(search: Search) -> ParameterEstimate:
     )
 
 
+@eqx.filter_custom_jvp
+def _at_the_optimum(
+    problem: Any, found: tuple[Array, ...], *, least_noise: Any
+) -> tuple[Array, ...]:
+    """Mean, covariance and noise scale, which follow the problem so that its slope stays zero."""
+    return found
+
+
+@_at_the_optimum.def_jvp
+def _follow(primals: Any, tangents: Any, *, least_noise: Any) -> tuple[Any, Any]:
+    (problem, found), moves = primals, tangents[0]
+    mean, covariance, _ = found
+
+    def point(problem: Any, parameters: Array) -> Point:
+        return _evaluate(*problem, parameters, least_noise)[0]  # type: ignore[call-arg]
+
+    hessian = jax.jacfwd(lambda x: point(problem, x).gradient)(mean)
+    push = eqx.filter_jvp(lambda x: point(x, mean).gradient, (problem,), (moves,))[1]
+    shift = jnp.zeros_like(mean) if push is None else -matmul(jnp.linalg.inv(hessian), push)
+    change = eqx.filter_jvp(point, (problem, mean), (moves, shift))[1]
+    scale = jnp.zeros_like(found[2]) if change.noise_scale is None else change.noise_scale
+    curvature = 0 * covariance if change.curvature is None else change.curvature
+    return found, (shift, -matmul(covariance, curvature, covariance), scale)
+
+
 @compiled
 def run_iterated(
     model: ParametricModel,
@@ -176,6 +201,8 @@ def run_iterated(
 ) -> ParameterEstimate:
     """Estimate a model's parameters from one series. Use `map_voxels` for many.
 
+    Gradients come from the conditions of the optimum, so they hold only if it converged.
+
     Args:
         model: The system, and the prior on its parameters.
         observations: One row for each frame. NaN marks an entry as missing.
@@ -184,7 +211,9 @@ def run_iterated(
         estimate_noise: Take the model's noise covariances as known only up to a common factor.
         max_passes: After this many, the status is NOT_CONVERGED.
     """
-    frames = as_frames(observations)
+    problem = model, as_frames(observations), inputs
+    arrays, rest = eqx.partition((*problem, start), eqx.is_inexact_array)
+    model, frames, inputs, start = eqx.combine(lax.stop_gradient(arrays), rest)
     search = begin_search(jnp.asarray(model.prior().mean if start is None else start, frames.dtype))
     search = search._replace(
         status=first_failure(
@@ -193,4 +222,7 @@ def run_iterated(
     )
     least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
     reach = jnp.asarray(model.prior().covariance)
-    return conclude(continue_search(model, frames, inputs, search, max_passes, least_noise, reach))
+    last = conclude(continue_search(model, frames, inputs, search, max_passes, least_noise, reach))
+    found = last.mean, last.covariance, last.noise_scale
+    mean, covariance, scale = _at_the_optimum(problem, found, least_noise=least_noise)
+    return ParameterEstimate(mean, covariance, scale, last.passes, last.status)

@@ -75,9 +75,11 @@ def pseudo_inverse(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
         return gram
     scale = lax.rsqrt(jnp.where(diagonal(gram) > 0, diagonal(gram), jnp.inf))
     unit = scale[:, None] * gram * scale
-    largest = jnp.linalg.eigvalsh(lax.stop_gradient(unit))[-1]
-    cutoff = _smallest_eigenvalue() / 2 / jnp.maximum(largest, 1)
-    return scale[:, None] * jnp.linalg.pinv(unit, cutoff, hermitian=True) * scale
+    values, vectors = jnp.linalg.eigh(fixed := lax.stop_gradient(unit))
+    kept = values > _smallest_eigenvalue() / 2
+    inverse = matmul(vectors / jnp.where(kept, values, jnp.inf), vectors.T)
+    # This term is zero, and has the derivative that equal eigenvalues would spoil.
+    return scale[:, None] * (inverse - matmul(inverse, unit - fixed, inverse)) * scale
 
 
 class Weight(NamedTuple):

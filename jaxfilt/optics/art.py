@@ -1,16 +1,19 @@
 """The algebraic reconstruction technique, on all frames at once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfilt.core.arguments import whole_number
 from jaxfilt.core.linalg import matmul
 from jaxfilt.errors import InputError
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="sweeps")
 def _sweep(
     rows: Float[Array, "m n"],
     data: Float[Array, "frames m"],
@@ -57,4 +60,6 @@ def art(
     if not 0 < relaxation < 2:
         raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}.", "relaxation")
     first = jnp.broadcast_to(jnp.asarray(start, float), (len(values), rows.shape[1]))
-    return _sweep(rows, values, first, np.asarray(relaxation, rows.dtype), sweeps)
+    return _sweep(
+        rows, values, first, np.asarray(relaxation, rows.dtype), whole_number(sweeps, "sweeps")
+    )

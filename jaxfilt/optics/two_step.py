@@ -9,14 +9,14 @@ from jaxfilt.optics.art import art
 from jaxfilt.optics.noise import Series
 
 _RELAXATION = 0.5
-_SWEEPS = (1, 2, 4, 8, 16, 32, 64, 128)
+_STRIDE, _MOST_SWEEPS = 2, 64
 _FOLDS, _PERIODS = 8, 4
 
 
-def _images(weights: np.ndarray, frames: np.ndarray, relaxation: float, sweeps: int) -> np.ndarray:
-    """From the uniform body that fits each frame, as ART fills unseen places with its start."""
-    start = np.ma.median(np.ma.masked_invalid(frames / weights.sum(axis=1)), axis=1).filled(np.nan)
-    return np.asarray(art(weights, frames, relaxation, sweeps, start[:, None]), float)
+def _uniform(weights: np.ndarray, frames: np.ndarray) -> Float[np.ndarray, "frames 1"]:
+    """The body that fits each frame best, as ART fills unseen places with its start."""
+    levels = np.ma.masked_invalid(frames / weights.sum(axis=1))
+    return np.ma.median(levels, axis=1).filled(np.nan)[:, None]
 
 
 def _best_sweeps(weights: np.ndarray, frames: np.ndarray, relaxation: float) -> int:
@@ -24,16 +24,16 @@ def _best_sweeps(weights: np.ndarray, frames: np.ndarray, relaxation: float) -> 
     parts = np.array_split(np.ma.masked_invalid(frames), min(_PERIODS, len(frames)))
     frames = np.repeat([part.mean(axis=0).filled(np.nan) for part in parts], _FOLDS, axis=0)
     hidden = (np.arange(len(weights)) + np.arange(len(frames))[:, None]) % _FOLDS == 0
-    errors = []
-    for sweeps in _SWEEPS:
-        expected = (
-            _images(weights, np.where(hidden, np.nan, frames), relaxation, sweeps) @ weights.T
-        )
+    seen, errors = np.where(hidden, np.nan, frames), []
+    images = np.broadcast_to(_uniform(weights, seen), (len(seen), weights.shape[1]))
+    for _ in range(_MOST_SWEEPS // _STRIDE):
+        images = np.asarray(art(weights, seen, relaxation, _STRIDE, images))
+        expected = images @ weights.T
         held_out = np.ma.masked_invalid(np.stack([expected, frames]) / np.where(hidden, 1, np.nan))
         curves = held_out.reshape(2, len(parts), _FOLDS, -1).mean(axis=2)
         levels = np.log(np.ma.masked_less_equal(curves[0] / curves[1], 0))
         errors.append(np.ma.median(levels.std(axis=0)))
-    return _SWEEPS[np.argmin(errors)]
+    return _STRIDE * (1 + int(np.argmin(errors)))
 
 
 def frames_by_art(
@@ -47,5 +47,7 @@ def frames_by_art(
     weights, frames = weights[order], ratios[order].T
     relaxation = _RELAXATION if relaxation is None else relaxation
     sweeps = sweeps or _best_sweeps(weights, frames, relaxation)
-    images = _images(weights, frames, relaxation, sweeps).T
+    images = np.asarray(
+        art(weights, frames, relaxation, sweeps, _uniform(weights, frames)), float
+    ).T
     return images, {"relaxation": relaxation, "sweeps": sweeps}

@@ -1,11 +1,19 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxfilt import Gaussian, StateSpaceModel, run_batch, run_filter
-from jaxfilt.filters import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter, run_smoother
+from jaxfilt import Gaussian, ParametricModel, StateSpaceModel, map_voxels, run_batch, run_filter
+from jaxfilt.filters import (
+    ExtendedKalmanFilter,
+    KalmanFilter,
+    UnscentedKalmanFilter,
+    run_information,
+    run_iterated,
+    run_smoother,
+)
 
 FILTERS = {
     "kalman": KalmanFilter(),
@@ -38,11 +46,11 @@ class Swing(StateSpaceModel):
         return jnp.diag(self.x[5] + self.x[6] * expected**2)
 
 
-def assert_gradient_is_right(function):
+def assert_gradient_is_right(function, rtol=1e-5, step=1e-6):
     x, both = np.array([0.4, 0.1, 0.3, 0.1, 0.2, 0.05, 0.02]), jax.jit(jax.value_and_grad(function))
-    expected = [(both(x + h)[0] - both(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
+    expected = [(both(x + h)[0] - both(x - h)[0]) / (2 * step) for h in step * np.eye(len(x))]
     assert np.all(np.abs(expected) > 1e-4)
-    assert_allclose(both(x)[1], expected, rtol=1e-5)
+    assert_allclose(both(x)[1], expected, rtol=rtol)
 
 
 @pytest.mark.parametrize("name", FILTERS)
@@ -65,3 +73,47 @@ def test_a_missing_entry_has_no_gradient():
     model = Swing(jnp.array([0.4, 0.1, 0.3, 0.0, 0.2, 0.05, 0.02]))
     gradient = jax.grad(lambda y: run_filter(FILTERS["aekf1"], model, y).log_likelihood)
     assert np.array_equal(np.sign(np.abs(gradient(OBSERVATIONS[0]))), ~np.isnan(OBSERVATIONS[0]))
+
+
+class Decay(ParametricModel):
+    x: jax.Array
+
+    def prior(self):
+        return Gaussian(jnp.array([self.x[0]]), jnp.array([[self.x[1]]]))
+
+    def initial(self, parameters):
+        return Gaussian(self.x[2:3] * 3, jnp.zeros((1, 1)))
+
+    def transition(self, parameters, state, inputs):
+        return state * jnp.exp(-self.x[3] * jnp.exp(parameters))
+
+    def observe(self, parameters, state, inputs):
+        return state
+
+    def process_noise(self, inputs):
+        return jnp.zeros((1, 1))
+
+    def observation_noise(self, expected, inputs):
+        return jnp.diag(self.x[4] ** 2 + self.x[5] * expected**2)
+
+
+def test_the_iterated_filters_gradient_is_that_of_its_optimum(float64, monkeypatch):
+    monkeypatch.setattr("jaxfilt.filters.iterated._TOLERANCE", 1e-15)
+    curves = np.exp(-0.2 * np.arange(1, 15)) + 0.1 * OBSERVATIONS[:2, :, 0] - 0.05
+
+    def loss(x):
+        one = eqx.Partial(run_iterated, Decay(x), estimate_noise=True)
+        found = map_voxels(one, curves + x[6])
+        return found.mean.sum() + found.covariance.sum() + found.noise_scale.sum()
+
+    assert_gradient_is_right(loss, rtol=1e-3, step=1e-4)
+
+
+def test_a_gradient_reaches_the_noise_beside_unknown_inputs(float64):
+    G, Q = np.random.default_rng(0).random((2, 7, 2))
+
+    def loss(x):
+        found = run_information(G, np.arange(7.0), x, prior_variance=1.0, input_matrix=Q, samples=0)
+        return found.mean.sum() + found.unknown_input.sum()
+
+    assert_gradient_is_right(loss)
