@@ -1,9 +1,9 @@
 """Fluorescence tomography in the setting of Cheng et al., and the default on other bodies.
 
-python -m experiments.fluorescence_paper [PICTURE]
-"""
+python -m experiments.fluorescence_paper
 
-import sys
+fluorescence-paper.png goes to the current folder.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -39,7 +39,7 @@ def paper_filters(study: FluorescenceStudy) -> dict[str, dict[str, np.ndarray]]:
     return found
 
 
-def draw(path: str, maps: dict[int, dict[str, np.ndarray]], x: np.ndarray) -> None:
+def draw(maps: dict[int, dict[str, np.ndarray]], x: np.ndarray) -> None:
     figure = Figure((12, 6.2), layout="constrained")
     for row, (contrast, named) in zip(figure.subplots(3, 6), maps.items(), strict=True):
         for axes, (name, image) in zip(row, named.items(), strict=False):
@@ -51,7 +51,7 @@ def draw(path: str, maps: dict[int, dict[str, np.ndarray]], x: np.ndarray) -> No
         row[-1].set(xlabel="x (mm)", ylabel="Kpe (0.001/s)", ylim=(0, 14))
     row[-1].legend(fontsize=6, loc="upper right")
     figure.colorbar(row[0].images[0], ax=figure.axes[::6], location="left", shrink=0.5)
-    figure.savefig(path, dpi=80)
+    figure.savefig("fluorescence-paper.png", dpi=80)
 
 
 def papers_setting(bench: Bench, medium: Medium) -> None:
@@ -74,7 +74,6 @@ def papers_setting(bench: Bench, medium: Medium) -> None:
         pictures[contrast] = {"truth": np.where(default.status, np.nan, truth["Kpe"])}
         pictures[contrast] |= {name: found[name]["Kpe"] for name in shown}
     draw(
-        sys.argv[1] if sys.argv[1:] else "fluorescence-paper.png",
         pictures,
         default.centres_mm[:, 0, 0],
     )

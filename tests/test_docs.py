@@ -1,5 +1,6 @@
 """Runs the manual. Blocks marked `python` share one namespace for each page."""
 
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -41,3 +42,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    for section in (ROOT / "docs/api.md").read_text("utf-8").split("\n## ")[1:]:
+        module = importlib.import_module(section.split("`")[1])
+        listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|(.*?)\|", section, re.M)))
+        assert sorted(listed) == sorted(module.__all__)
+
+
+def test_imports_point_one_way():
+    layers = ["errors", "core", "filters", "kinetics emission tracking metrics", "optics"]
+    layers += ["io report phantoms", "cli __main__"]
+    height = {name: k for k, names in enumerate(layers) for name in names.split()}
+    for file in set(ROOT.glob("jaxfilt/**/*.py")) - {ROOT / "jaxfilt/__init__.py"}:
+        own = file.relative_to(ROOT / "jaxfilt").parts[0].removesuffix(".py")
+        for used in re.findall(r"^ *(?:from|import) jaxfilt\.(\w+)", file.read_text("utf-8"), re.M):
+            assert used == own or height[used] < height[own], file

@@ -29,6 +29,11 @@ def start_jax() -> None:
     del os.environ["PJRT_NPROC"]  # the commands that are timed run as they do for users
 
 
+def stay_on_cpu() -> None:
+    """Leaves any accelerator to the commands that are timed."""
+    jax.config.update("jax_platforms", "cpu")
+
+
 def time_kernel(call: Callable[[], Any], repeats: int = 3) -> Timing:
     durations = []
     for _ in range(repeats + 1):
@@ -41,17 +46,24 @@ def time_kernel(call: Callable[[], Any], repeats: int = 3) -> Timing:
 
 # A child inherits its parent's peak memory, so a small process in between starts the command.
 _MEASURE = """
-import resource, subprocess, sys, time
+import os, resource, subprocess, sys, time
+if cores := int(sys.argv.pop(1)):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def time_command(*arguments: str | Path) -> tuple[float, float]:
-    """Seconds and peak GiB of a `jaxfilt` command in a new process."""
-    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "jaxfilt", *arguments]
-    seconds, peak = map(float, subprocess.check_output(command).split())
+def time_command(
+    *arguments: str | Path, cache: str | Path = "off", cores: int = 0
+) -> tuple[float, float]:
+    """Seconds and peak GiB of a `jaxfilt` command in a new process, on all cores by default."""
+    command = [sys.executable, "-c", _MEASURE, str(cores), sys.executable, "-m", "jaxfilt"]
+    environment = os.environ | {"JAXFILT_CACHE": str(cache)}
+    seconds, peak = map(
+        float, subprocess.check_output([*command, *arguments], env=environment).split()
+    )
     return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 

@@ -34,20 +34,23 @@ class Study(NamedTuple):
     sd: Float[np.ndarray, "voxels frames"]
     numpy_model: Callable[[np.ndarray], np.ndarray]  # of the logs of `truth`
 
-    def save(self, folder: Path) -> list[str | Path]:
-        """Write an uncompressed NIfTI, and return the arguments that fit it."""
-        image = self.curves.reshape(100, 100, -1, self.curves.shape[1])
-        nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), folder / "curves.nii")
-        arguments: list[str | Path] = ["kinetics", folder / "curves.nii", "--model", self.model]
+    def save(
+        self, folder: Path, shape: tuple[int, ...] = (), name: str = "curves.nii"
+    ) -> list[str | Path]:
+        """Write a NIfTI, with the curves repeated to fill `shape`. Returns how to fit it."""
+        shape = shape or (100, 100, len(self.curves) // 10_000)
+        image = np.resize(self.curves, (*shape, self.curves.shape[1]))
+        nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), folder / name)
+        arguments: list[str | Path] = ["kinetics", folder / name, "--model", self.model]
         if self.model == "icg":
             return [*arguments, "--dt", str(ICG_STEP)]
-        for name, header, columns in (
+        for flag, header, columns in (
             ("input", "time,plasma", (_GRID, _PLASMA)),
             ("times", "frame_start,frame_duration", (_STARTS, _DURATIONS)),
         ):
-            path = folder / f"{name}.csv"
+            path = folder / f"{flag}.csv"
             np.savetxt(path, np.transpose(columns), delimiter=",", header=header, comments="")
-            arguments += [f"--{name}", path]
+            arguments += [f"--{flag}", path]
         return arguments
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
+_QUEUED = "jax_cpu_enable_async_dispatch"
 _EXTRA_OPTIONS_FLAG = "--xla_backend_extra_options="
 # XLA ignores names that it does not know, so these cannot break a later version.
 _EXTRA_OPTIONS = (
@@ -41,8 +42,9 @@ def usable_cores() -> int:
 def configure_cpu(cores: int | None = None) -> None:
     """Set JAX up for batches of small filters on the CPU, as the command line does.
 
-    It makes each core a device and has XLA compile time loops as single kernels. This holds for
-    the whole process, and must happen before JAX computes anything. Your own settings win.
+    It makes each core a device, has XLA compile time loops as single kernels, and lets threads
+    run kernels side by side. This holds for the whole process, and must happen before JAX computes
+    anything. Your own settings win.
 
     Args:
         cores: How many to use; all by default.
@@ -59,6 +61,8 @@ def configure_cpu(cores: int | None = None) -> None:
             jax.config.update("jax_num_cpu_devices", cores or usable_cores())
         except RuntimeError as error:
             raise RuntimeError("Call configure_cpu() before JAX computes anything.") from error
+    if _QUEUED.upper() not in os.environ:
+        jax.config.update(_QUEUED, False)
     if _EXTRA_OPTIONS_FLAG not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS_FLAG}{','.join(_EXTRA_OPTIONS)}".strip()
 
@@ -66,6 +70,11 @@ def configure_cpu(cores: int | None = None) -> None:
 def loops_are_kernels() -> bool:
     """Whether a loop of small steps is cheap, as long as none of them scatters."""
     return jax.default_backend() == "cpu" and _EXTRA_OPTIONS[0] in os.environ.get("XLA_FLAGS", "")
+
+
+def threads_run_kernels() -> bool:
+    """Whether each thread runs its own calls, where they would otherwise queue for a device."""
+    return jax.default_backend() == "cpu" and not jax.config.values[_QUEUED]
 
 
 def profile() -> Profile:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfilt.core.backend import profile
-from jaxfilt.core.blocks import map_blocks
+from jaxfilt.core.blocks import Block, map_blocks
 from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter, without_history
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
@@ -30,7 +30,7 @@ def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
         # Padding and sharding a large batch as a whole takes longer than filtering it.
         # Traced values cannot leave JAX, and are found out when the first block is collected.
         with contextlib.suppress(jax.errors.TracerArrayConversionError):
-            results = map_blocks(function, block, *jax.tree.map(np.asarray, voxels))
+            results = map_blocks(function, Block(block), *jax.tree.map(np.asarray, voxels))
             return jax.device_put(results, may_alias=True)
     return map_tiles(function, *voxels)
 

@@ -5,12 +5,12 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxfilt.core.backend import profile, usable_cores
+from jaxfilt.core.backend import profile, threads_run_kernels, usable_cores
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -19,13 +19,25 @@ _LARGEST_BLOCK_IN_TILES = 64
 _BLOCKS_IN_FLIGHT = 3  # enough to keep the devices busy while results are copied
 
 
-def block_size(voxels: int) -> int:
-    """Voxels in one call: enough to hide the call's cost, and few sizes, as each is compiled."""
-    tile = profile().tile
+class Block(NamedTuple):
+    """The voxels in one call of a kernel, and whether they are spread over the devices."""
+
+    size: int
+    sharded: bool = True
+
+
+def block_for(voxels: int, threaded: bool) -> Block:
+    """Enough to hide the call's cost, and few sizes, as each is compiled.
+
+    With parts for many threads, each core does best on its own: devices wait for each other.
+    """
+    tile, devices = profile().tile, jax.local_device_count()
     if tile > 1024:
-        return min(tile * jax.local_device_count(), 1 << max(6, (voxels - 1).bit_length()))
+        return Block(min(tile * devices, 1 << max(6, (voxels - 1).bit_length())))
+    if threaded and threads_run_kernels():
+        return Block(tile * _LARGEST_BLOCK_IN_TILES, sharded=False)
     tiles = 1 if voxels <= tile else _LARGEST_BLOCK_IN_TILES if voxels > 16 * tile else 2
-    return tile * tiles * (1 if tiles == 1 else jax.local_device_count())
+    return Block(tile * tiles * (1 if tiles == 1 else devices))
 
 
 def take(voxels: T, index: Any) -> T:
@@ -44,8 +56,8 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def map_blocks(function: Callable[..., Any], block: int, *voxels: Any, filler: Any = None) -> Any:
-    """`map_tiles` from NumPy to NumPy, `block` voxels at a time.
+def map_blocks(function: Callable[..., Any], block: Block, *voxels: Any, filler: Any = None) -> Any:
+    """`map_tiles` from NumPy to NumPy, a block at a time.
 
     `filler` is a batch of one voxel to pad the last block with; by default the first voxel.
     """
@@ -53,16 +65,17 @@ def map_blocks(function: Callable[..., Any], block: int, *voxels: Any, filler: A
     filler = take(voxels, slice(1)) if filler is None else filler
 
     def padded(leaf: np.ndarray, extra: np.ndarray) -> np.ndarray:
-        missing = block - len(leaf)
+        missing = block.size - len(leaf)
         return np.concatenate([leaf, extra.repeat(missing, 0)]) if missing else leaf
 
     def launch(part: slice) -> Any:
-        return map_tiles(function, *jax.tree.map(padded, take(voxels, part), filler))
+        batch = jax.tree.map(padded, take(voxels, part), filler)
+        return map_tiles(function, *batch, sharded=block.sharded)
 
     def collect(part: slice, values: Any) -> None:
         put(results, part, take(jax.tree.map(np.asarray, values), slice(part.stop - part.start)))
 
-    first, *rest = spans(count, block)
+    first, *rest = spans(count, block.size)
     running = deque([(first, launch(first))])
     results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), running[0][1])
     for part in rest:

@@ -25,10 +25,10 @@ def voxel_count(voxels: Any) -> int:
 
 
 @eqx.filter_jit
-def map_tiles(function: Callable[..., T], *voxels: Any) -> T:
+def map_tiles(function: Callable[..., T], *voxels: Any, sharded: bool = True) -> T:
     count = voxel_count(voxels)
     tile = min(profile().tile, count)
-    rounds = -(-count // (tile * jax.local_device_count()))
+    rounds = -(-count // (tile * (jax.local_device_count() if sharded else 1)))
     devices = jax.local_devices()[: -(-count // (tile * rounds))]  # no more than shorten the run
     padding = -count % (tile * len(devices))
     shared, static = eqx.partition(function, eqx.is_array)

@@ -1,6 +1,7 @@
 """A ledger on disk: large arrays are mapped from files, and finished blocks outlive a kill."""
 
 import contextlib
+import functools
 import itertools
 import json
 import math
@@ -27,6 +28,11 @@ _LARGEST_IN_MEMORY = 1 << 24  # entries of one array
 
 class ShareDone(Exception):  # not an error
     """This process has nothing more to do for a study, as the first one writes the results."""
+
+
+def _append(file: IO[bytes], order: Order, part: np.ndarray) -> np.dtype:
+    file.write(part.ravel(order).view(np.uint8).data)
+    return part.dtype
 
 
 class DiskLedger(Ledger):
@@ -62,9 +68,9 @@ class DiskLedger(Ledger):
         if math.prod(shape) <= _LARGEST_IN_MEMORY:
             return super().joined(parts, shape, order)
         with self._scratch() as file:
-            for part in parts:
-                file.write(part.ravel(order).view(np.uint8).data)
-            return self._map(file, shape, part.dtype, order)
+            # A thread writes each part while the next is unpacked.
+            *_, dtype = in_threads(functools.partial(_append, file, order), parts, threads=1)
+            return self._map(file, shape, dtype, order)
 
     def begin(self, identity: str) -> None:
         """From here on blocks are kept, and those of the same input and settings are used."""

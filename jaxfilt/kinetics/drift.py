@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfilt.core.blocks import block_size, spans
+from jaxfilt.core.blocks import block_for, spans
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
@@ -88,7 +88,7 @@ def fit_drift(
     fitted = np.stack([source.flatten(constant.values[name]) for name in names], axis=1)
     usable, brevity = np.flatnonzero(status == Status.OK), dynamics.brevity
     quantities = np.full((len(status), len(timing), 2, len(constant.units)), np.nan, float_type())
-    block = min(block_size(len(usable)), 512)
+    block = min(block_for(len(usable), False).size, 512)
 
     def load(indices: np.ndarray, noise: NoiseShape | None) -> tuple[Voxel, NoiseShape]:
         batch = source.load(indices)

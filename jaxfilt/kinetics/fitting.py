@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfilt.core.blocks import block_size, one_blas_thread
+from jaxfilt.core.blocks import block_for, one_blas_thread
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError, warn
@@ -32,6 +32,7 @@ from jaxfilt.kinetics.solver import Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
 from jaxfilt.kinetics.study import Progress, Study
 
+_MANY_VOXELS = 100_000  # enough parts to keep the threads busy
 _FEW_VOXELS = 20_000  # so few that compiling takes longer than twice the steps would
 
 
@@ -123,7 +124,10 @@ def fit(
     settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
     progress, plan = progress or (lambda done, total: None), Plan(None, 1, {}, None)
     with one_blas_thread():  # the voxels are already spread over threads
-        prior, block = weak_prior(dynamics, frames), block_size(count * MOST_STARTS)
+        prior, block = (
+            weak_prior(dynamics, frames),
+            block_for(count * MOST_STARTS, count > _MANY_VOXELS),
+        )
         chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
         study = Study(source, dynamics, frames, prior, source.flatten(inside))
         if len(study.examples):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.core.blocks import map_blocks, take
+from jaxfilt.core.blocks import Block, map_blocks, take
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, default_optimizer, tune
 from jaxfilt.errors import warn
@@ -47,7 +47,9 @@ def _fit(solver: Solver, noise: NoiseShape, sample: Loaded, starts: np.ndarray) 
     coordinates = solved.search.trial
     kernel = eqx.Partial(linearise_voxel, solver.dynamics)
     noisy = voxels._replace(curve=telling_noise(voxels.curve))
-    series, tangents = map_blocks(kernel, min(solver.block, LEARNED_FROM), noisy, coordinates)
+    series, tangents = map_blocks(
+        kernel, Block(min(solver.block.size, LEARNED_FROM)), noisy, coordinates
+    )
     too_short = np.sum(~np.isnan(noisy.curve), axis=1) <= coordinates.shape[1]
     series[(solved.fitted.status != Status.OK) | too_short] = 0
     terms = NoiseShape(np.ones(len(TERMS)), noise.reference).for_peaks(sample.peaks)

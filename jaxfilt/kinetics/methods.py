@@ -79,7 +79,7 @@ class Method:
         tuned = paper.tune(tau, study.sample(LEARNED_FROM)) if tune is True else tune or None
         return Plan(
             lambda batch, _: paper.fit(tau, tuned, batch),
-            paper.block * _BLOCKS_AT_ONCE,
+            paper.block.size * _BLOCKS_AT_ONCE,
             paper.settings(tuned) | {"start": rates},
             tuned,
         )
@@ -92,10 +92,10 @@ def _iterated(study: Study, solver: Solver, pilot: Pilot, count: int) -> Plan:
         return solver.solve_from_each(voxels, starts)[0].fitted
 
     settings = {"noise": pilot.noise.describe(), "starts": count}
-    return Plan(fit, solver.block * _BLOCKS_AT_ONCE // count, settings, None)
+    return Plan(fit, solver.block.size * _BLOCKS_AT_ONCE // count, settings, None)
 
 
 def _one_pass(solver: Solver, pilot: Pilot, name: str) -> Plan:
     fit = functools.partial(filter_once, name, solver, pilot)
     noise = pilot.noise.describe() | {"sd": pilot.variance**0.5 * pilot.noise.reference}
-    return Plan(fit, solver.block * _BLOCKS_AT_ONCE, {"noise": noise}, None)
+    return Plan(fit, solver.block.size * _BLOCKS_AT_ONCE, {"noise": noise}, None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilt.core.blocks import map_blocks
+from jaxfilt.core.blocks import Block, map_blocks
 from jaxfilt.core.driver import Solution, scan_frames
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
@@ -105,7 +105,7 @@ class PaperFilter(NamedTuple):
 
     method: str
     frames: Frames
-    block: int
+    block: Block
 
     def tau(self, Kep: float, Kpe: float, Kp: float) -> Float[np.ndarray, "2 2"]:
         from scipy.linalg import expm

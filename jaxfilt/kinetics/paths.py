@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilt.core.blocks import map_blocks, put, take
+from jaxfilt.core.blocks import Block, map_blocks, put, take
 from jaxfilt.core.models import Augmented, Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status
 from jaxfilt.filters.kalman import KalmanFilter
@@ -91,7 +91,7 @@ def smooth_paths(dynamics: Dynamics, variances: np.ndarray, block: int, voxels: 
 
     def run(voxels: Voxel, path: np.ndarray, start: np.ndarray) -> Path:
         first = np.concatenate([path[:, :1, :count], start[..., count:]], axis=2)
-        return map_blocks(kernel, block, voxels, np.hstack([first, path[:, :-1]]), path)
+        return map_blocks(kernel, Block(block), voxels, np.hstack([first, path[:, :-1]]), path)
 
     # Without data, the smoother simulates the constant fit.
     unmeasured = voxels._replace(curve=np.full_like(voxels.curve, np.nan))

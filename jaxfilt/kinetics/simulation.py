@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxfilt.core.blocks import map_blocks
+from jaxfilt.core.blocks import Block, map_blocks
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.catalogue import ModelChoice, find_model, model_name, reported_units
 from jaxfilt.kinetics.dynamics import Dynamics, model_curve
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 
-_BLOCK = 1024  # one size for start values, noise estimation and reports: one compilation
+_BLOCK = Block(1024)  # one size for start values, noise estimation and reports: one compilation
 
 
 def model_curves(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilt.core.blocks import map_blocks, put, take
+from jaxfilt.core.blocks import Block, map_blocks, put, take
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.iterated import MAX_PASSES, Search, begin_search, conclude, continue_search
@@ -65,7 +65,7 @@ class Solver(NamedTuple):
 
     dynamics: Dynamics
     prior: WeakPrior
-    block: int
+    block: Block
     population: Population | None = None  # replaces the weak prior on the coordinates it covers
 
     def centres(self, own: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
@@ -120,7 +120,7 @@ class Solver(NamedTuple):
         while spent < MAX_PASSES and len(
             going := np.flatnonzero(search.status == Status.NOT_CONVERGED)
         ):
-            few = len(going) <= self.block // 16
+            few = len(going) <= self.block.size // 16
             passes = MAX_PASSES - spent if few else min(spent // 2, MAX_PASSES - spent)
             put(search, going, self._round(take(voxels, going), take(search, going), passes))
             spent += passes

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilt.core.blocks import map_blocks
+from jaxfilt.core.blocks import Block, map_blocks
 from jaxfilt.kinetics import Frames
 from jaxfilt.kinetics.catalogue import find_model
 from jaxfilt.kinetics.coordinates import weak_prior
@@ -15,7 +15,7 @@ from jaxfilt.kinetics.schedule import float_type, make_schedule
 
 Logs = Float[np.ndarray, "4 cells"]
 
-_BLOCK = 256
+_BLOCK = Block(256)
 _REACH = 7.0  # a rate stays within e to this of what the frames can see
 
 

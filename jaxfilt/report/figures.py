@@ -43,7 +43,7 @@ class Plot(NamedTuple):
     fitted: Float[np.ndarray, " frames"]
 
 
-def _title(axes: Axes, text: str) -> None:
+def set_title(axes: Axes, text: str) -> None:
     """Users' names are never formulas, and letters that the font lacks become question marks."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     text = text if len(text) <= _LONGEST_TITLE else text[: _LONGEST_TITLE - 1] + "…"
@@ -51,7 +51,7 @@ def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, fontsize=10, parse_math=False, y=1)
 
 
-def _grid(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
+def grid_of_cells(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
     """A figure, and for each cell the function that puts axes at fractions of it."""
     rows = -(-count // columns)
     figure = Figure((_WIDTH, height * rows), dpi=100)
@@ -65,7 +65,7 @@ def _grid(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
     return figure, list(map(cell, range(count)))
 
 
-def _png(figure: Figure) -> bytes:
+def as_png(figure: Figure) -> bytes:
     file = io.BytesIO()
     FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
     return file.getvalue()
@@ -88,25 +88,25 @@ def _show(figure: Figure, cell: Any, picture: Picture, aspect: Any, trim: float)
     )
     axes.set_aspect(aspect)
     axes.set_axis_off()
-    _title(axes, title)
+    set_title(axes, title)
     bar = figure.colorbar(image, cell(0.73, 0.08, 0.03, 0.74), format="%.3g")
     bar.set_ticks(MaxNLocator(4, steps=[1, 2, 5, 10]))
     bar.ax.tick_params(labelsize=8)
 
 
 def draw_maps(maps: Sequence[Map | None], aspect: float, columns: int) -> bytes:
-    figure, cells = _grid(len(maps), columns, 2.35)
+    figure, cells = grid_of_cells(len(maps), columns, 2.35)
     for cell, (title, values) in ((c, m) for c, m in zip(cells, maps, strict=True) if m):
         _show(figure, cell, Picture(title, values.T), aspect, 0.5)
-    return _png(figure)
+    return as_png(figure)
 
 
 def draw_pictures(pictures: Sequence[Picture], columns: int | None = None) -> bytes:
     columns = columns or min(max(len(pictures), 3), 4)
-    figure, cells = _grid(len(pictures), columns, 9.4 / columns)
+    figure, cells = grid_of_cells(len(pictures), columns, 9.4 / columns)
     for cell, picture in zip(cells, pictures, strict=True):
         _show(figure, cell, picture, 1 if picture.square else "auto", 0.02)
-    return _png(figure)
+    return as_png(figure)
 
 
 def _finish_plot(axes: Axes, title: str, label: str) -> None:
@@ -116,11 +116,11 @@ def _finish_plot(axes: Axes, title: str, label: str) -> None:
     axes.yaxis.set_major_formatter("{x:.4g}")
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
-    _title(axes, title)
+    set_title(axes, title)
 
 
 def draw_lines(plots: Sequence[Lines], label: str, columns: int = 3) -> bytes:
-    figure, cells = _grid(len(plots), columns, 2.6)
+    figure, cells = grid_of_cells(len(plots), columns, 2.6)
     for k, (cell, (title, x, named)) in enumerate(zip(cells, plots, strict=True)):
         axes = cell(0.05 * columns, 0.19, 0.96 - 0.05 * columns, 0.68)
         for name, y in named.items():
@@ -130,11 +130,11 @@ def draw_lines(plots: Sequence[Lines], label: str, columns: int = 3) -> bytes:
         if len(named) > 1 and (k == 0 or list(named) != list(plots[0].named)):
             axes.legend(fontsize=7, framealpha=0.7)
         _finish_plot(axes, title, label)
-    return _png(figure)
+    return as_png(figure)
 
 
 def draw_plots(plots: Sequence[Plot], seconds: np.ndarray, used: np.ndarray) -> bytes:
-    figure, cells = _grid(len(plots), 3, 2.4)
+    figure, cells = grid_of_cells(len(plots), 3, 2.4)
     for cell, (title, measured, fitted) in zip(cells, plots, strict=True):
         axes = cell(0.15, 0.19, 0.81, 0.68)
         measured = np.where(np.isfinite(measured), measured, np.nan)
@@ -142,11 +142,11 @@ def draw_plots(plots: Sequence[Plot], seconds: np.ndarray, used: np.ndarray) -> 
         axes.plot(seconds[~used], measured[~used], "x", color="#9aa2af", markersize=4)
         axes.plot(seconds, fitted, color="#d1491f", linewidth=1.3)
         _finish_plot(axes, title, "time (s)")
-    return _png(figure)
+    return as_png(figure)
 
 
 def draw_loss(history: Float[np.ndarray, " steps"]) -> bytes:
-    figure, [cell] = _grid(1, 1, 2.6)
+    figure, [cell] = grid_of_cells(1, 1, 2.6)
     axes = cell(0.08, 0.19, 0.6, 0.76)
     axes.plot(history, color="#d1491f", linewidth=1.3)
     axes.set_xlabel("step", fontsize=9)
@@ -154,4 +154,4 @@ def draw_loss(history: Float[np.ndarray, " steps"]) -> bytes:
     axes.ticklabel_format(useOffset=False)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
-    return _png(figure)
+    return as_png(figure)

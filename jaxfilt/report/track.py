@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilt.report.figures import Lines, _grid, _png, _title, draw_lines
+from jaxfilt.report.figures import Lines, as_png, draw_lines, grid_of_cells, set_title
 from jaxfilt.report.page import Section
 from jaxfilt.tracking import FrameStatus, Track
 
@@ -27,7 +27,7 @@ def draw_contours(
     crops = frames[:, top:bottom, left:right]
     black, white = np.percentile(crops[start][np.isfinite(crops[start])], [0.5, 99.8])
     columns = 5 if len(shown) <= 20 else 8
-    figure, cells = _grid(len(shown), columns, 11.4 / columns + 0.2)
+    figure, cells = grid_of_cells(len(shown), columns, 11.4 / columns + 0.2)
     for cell, k in zip(cells, shown, strict=True):
         axes, status = cell(0.02, 0.01, 0.96, 0.86), FrameStatus(track.status[k])
         axes.imshow(crops[k], "gray", vmin=black, vmax=white, aspect=aspect)
@@ -37,10 +37,10 @@ def draw_contours(
         for contour, colour in lines:
             axes.fill(*(contour - [left, top]).T, fill=False, edgecolor=colour, linewidth=1)
         axes.set_axis_off()
-        _title(
+        set_title(
             axes, f"{k}" + ": drawn" * int(k == start) + f": {status.name.lower()}" * bool(status)
         )
-    return _png(figure)
+    return as_png(figure)
 
 
 def _area_section(track: Track, pixel_mm: tuple[float, float] | None) -> Section:

@@ -8,22 +8,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilt.core.backend import stored
 from jaxfilt.tracking.profiles import sample
 
 SMOOTHNESS = 0.01  # μ
 SWEEPS = 20  # enough to reach as far as a contour moves in a frame
 
 
-def _neighbours(field: Float[Array, "*k rows columns"]) -> tuple[Array, Array, Array, Array]:
-    """Left, right, above and below; the border repeats."""
-    padded = jnp.pad(field, [(0, 0)] * (field.ndim - 2) + [(1, 1), (1, 1)], "edge")
-    middle = slice(1, -1)
-    return (
-        padded[..., middle, :-2],
-        padded[..., middle, 2:],
-        padded[..., :-2, middle],
-        padded[..., 2:, middle],
+def _shifted(field: Float[Array, "*k rows columns"], axis: int, by: int) -> Array:
+    """The border repeats. Padding by "edge" would copy the field several times."""
+    widths = [(by, -by, 0) if k == axis else (0, 0, 0) for k in range(field.ndim)]
+    border = lax.broadcasted_iota(int, field.shape, axis) == (
+        0 if by > 0 else field.shape[axis] - 1
     )
+    return jnp.where(border, field, lax.pad(field, jnp.zeros((), field.dtype), widths))
+
+
+def _neighbours(field: Float[Array, "*k rows columns"]) -> list[Array]:
+    """Left, right, above and below."""
+    return [_shifted(field, field.ndim - axis, by) for axis in (1, 2) for by in (1, -1)]
 
 
 def _gradient(image: Float[Array, "rows columns"]) -> Float[Array, "2 rows columns"]:
@@ -35,8 +38,9 @@ def gradient_vector_flow(
     image: Float[Array, "rows columns"], sweeps: int = SWEEPS
 ) -> Float[Array, "2 rows columns"]:
     """Its x and y parts, by Jacobi sweeps on μ ∇²U = |∇f|² (U - ∇f), with f = |∇image|."""
-    smooth = (4 * image + sum(_neighbours(image))) / 8
-    slope = _gradient(jnp.linalg.norm(_gradient(smooth), axis=0))
+    image = stored(image)
+    smooth = stored((4 * image + sum(_neighbours(image))) / 8)
+    slope = _gradient(stored(jnp.sqrt(jnp.sum(_gradient(smooth) ** 2, 0))))
     strength = jnp.sum(slope**2, 0)
     # Each pixel keeps a fifth of its own value, which damps the chequerboard of plain Jacobi.
     share = SMOOTHNESS / (5 * SMOOTHNESS + strength)

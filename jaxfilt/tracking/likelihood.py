@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilt.core.backend import stored
 from jaxfilt.filters.particle import ParticleState
 from jaxfilt.tracking.descriptors import similarity
 from jaxfilt.tracking.gvf import Flow
@@ -23,21 +25,23 @@ class Estimate(NamedTuple):
     similarity: Float[Array, " points"]  # D there
 
 
-def _where_least(cost: Float[Array, "n *batch"], values: Array) -> Float[Array, "*batch"]:
-    """The value at the least cost; two plain reductions are faster than `argmin`."""
-    return jnp.min(jnp.where(cost == cost.min(0), values, jnp.inf), 0)
-
-
 def iso_offsets(
     values: Float[Array, "points samples"], levels: Float[Array, " levels"]
 ) -> Float[Array, "levels points"]:
     """Where each normal meets each level, nearest the contour; failing that, comes closest."""
-    above, along = values.T[:, None] - levels[:, None], SEARCH[:, None, None]
-    before, after = above[:-1], above[1:]
-    crosses = before * after < 0
-    where = jnp.where(crosses, along[:-1] + STEP * before / (before - after), jnp.inf)
-    nearest = _where_least(jnp.abs(where), where)
-    return jnp.where(nearest < jnp.inf, nearest, _where_least(jnp.abs(above), jnp.asarray(along)))
+
+    def advance(best: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (crossing, closest, gap), along = best, step[0]
+        before, after = (x - levels[:, None] for x in step[1:])
+        where = jnp.where(before * after < 0, along - STEP * after / (after - before), jnp.inf)
+        crossing = jnp.where(jnp.abs(where) < jnp.abs(crossing), where, crossing)
+        closest = jnp.where(jnp.abs(after) < gap, along, closest)
+        return (crossing, closest, jnp.minimum(gap, jnp.abs(after))), None
+
+    gap = jnp.abs(values[:, 0] - levels[:, None])
+    start = jnp.full_like(gap, jnp.inf), jnp.full_like(gap, SEARCH[0]), gap
+    crossing, closest, _ = lax.scan(advance, start, (SEARCH[1:], values.T[:-1], values.T[1:]))[0]
+    return jnp.where(crossing < jnp.inf, crossing, closest)
 
 
 def estimate(
@@ -56,6 +60,8 @@ def estimate(
     lines = contour + iso[..., None] * normals(contour)
     alike = jnp.maximum(similarity(lines, contour), LEAST_SIMILARITY)
     change = jnp.sum((flow.at(lines) - flow_before) ** 2, -1)
-    distance = (iso - clouds.mean[:, 0]) ** 2 + clouds.covariance[:, 0, 0]  # mean over particles
+    weights, particles = jnp.exp(clouds.log_weights), clouds.particles[..., 0]
+    mean, square = (stored(jnp.sum(weights * x, 1)) for x in (particles, particles**2))
+    distance = iso**2 - 2 * iso * mean + square  # the mean over particles
     best = jnp.argmin((change / K_FLOW**2 + distance / K_PARTICLES**2) / alike[:, None], 0)
-    return Estimate(iso[best, jnp.arange(len(best))], alike[best])
+    return Estimate(stored(iso[best, jnp.arange(len(best))]), stored(alike[best]))

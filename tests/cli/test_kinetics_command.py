@@ -36,7 +36,7 @@ def write_curves(path, names):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).glob("[!.]*")}
 
 
 def test_an_image_gives_maps_a_record_and_a_report(jaxfilt, files):
