@@ -1,9 +1,11 @@
 """`jaxfilt kinetics`."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,6 +56,17 @@ def finish_fit(
     job.finish(title, [*first, *sections], record)
 
 
+@dataclasses.dataclass
+class _Unread:
+    """`fit` asks for its values once its kernels are compiling, so the two overlap."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], np.ndarray]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.read()
+
+
 def _own_source(model: str) -> bytes | None:
     """Of a user's model, since editing that changes the results too."""
     with contextlib.suppress(InputError, OSError, TypeError):  # the fit says what is wrong
@@ -73,7 +86,7 @@ def _fit_study(
     tuned: Path | None,
     second_input: Path | None = None,
 ) -> None:
-    with job.timed("read"), blame(mask or curves):
+    with blame(mask or curves):
         options = options | ({"tune": load_tuned(tuned)} if tuned else {})
         source, supply = open_curves(curves, times, dt), None
         if blood := [x for x in (input, second_input) if x]:
@@ -81,8 +94,15 @@ def _fit_study(
         if mask and source.names is not None:
             raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
         inside = read_mask(mask, source.data.shape[:-1], source.space) if mask else None
-        source = source._replace(data=(data := np.asarray(source.data)))
-        job.depends_on(source, supply, inside, options["tune"], _own_source(options["model"]))
+
+    @functools.cache
+    def read() -> CurveFile:
+        with job.timed("read"):
+            whole = source._replace(data=np.asarray(source.data))
+            job.depends_on(whole, supply, inside, options["tune"], _own_source(options["model"]))
+        return whole
+
+    data = _Unread(source.data.shape, lambda: np.asarray(read().data))
     with (
         job.timed("fit"),
         job.progress("Fitting") as progress,
@@ -91,7 +111,7 @@ def _fit_study(
         result = fit(
             data, frames=source.frames, input=supply, mask=inside, progress=progress, **options
         )
-    finish_fit(job, f"{options['model']} fit of {curves.name}", result, source)
+    finish_fit(job, f"{options['model']} fit of {curves.name}", result, read())
 
 
 def kinetics(

@@ -42,15 +42,21 @@ def check_settings(
         raise InputError(f"starts must be 1 to {MOST_STARTS}, and applies to the iterated method.")
 
 
-def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
-    data = np.asarray(masked_as_nan(curves))
-    if data.dtype.kind not in "fiu":
-        raise InputError(f"The curves must be real numbers, not {data.dtype}.")
-    if data.shape[-1:] != (len(frames),) or not data.size:
+def voxel_shape(curves: ArrayLike, frames: Frames) -> tuple[int, ...]:
+    """It does not read an array that is still in its file."""
+    shape = tuple(np.shape(curves))
+    if shape[-1:] != (len(frames),) or 0 in shape:
         raise InputError(
-            f"The curves have shape {data.shape}, but there are {len(frames)} frame times. "
+            f"The curves have shape {shape}, but there are {len(frames)} frame times. "
             "Time must be the last axis, with one entry for each frame."
         )
+    return shape[:-1]
+
+
+def as_curves(curves: ArrayLike, frames: Frames) -> np.ndarray:
+    voxel_shape(data := np.asarray(masked_as_nan(curves)), frames)
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"The curves must be real numbers, not {data.dtype}.")
     return data
 
 

@@ -43,7 +43,7 @@ class Curves:
         used: Bool[np.ndarray, " frames"],
         least: int,
     ) -> None:
-        self.shape = data.shape[:-1]
+        self.shape, self.frames = data.shape[:-1], data.shape[-1]
         self._order: Order = "F" if data.flags.f_contiguous and not data.flags.c_contiguous else "C"
         self._rows = data.reshape(-1, data.shape[-1], order=self._order)
         self._used, self._least = used, least

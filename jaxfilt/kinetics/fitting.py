@@ -20,6 +20,7 @@ from jaxfilt.kinetics.checks import (
     check_settings,
     check_size,
     check_values,
+    voxel_shape,
 )
 from jaxfilt.kinetics.coordinates import weak_prior
 from jaxfilt.kinetics.curves import Curves
@@ -104,8 +105,7 @@ def fit(
         model, input is not None, method, paper, max_delay if fit_delay else None, starts
     )
     frames = frames if isinstance(frames, Frames) else Frames(frames)
-    data = as_curves(curves, frames)
-    inside = check_mask(mask, data.shape[:-1])
+    inside = check_mask(mask, voxel_shape(curves, frames))
     least = len(compartments.parameters) + fit_delay + 1
     if (used := np.count_nonzero(frames.weight)) < least:
         raise InputError(f"Fitting {model} takes at least {least} frames, but there are {used}.")
@@ -119,7 +119,6 @@ def fit(
     dynamics = Dynamics(compartments, make_schedule(frames, input, max_delay, sizes))
 
     units = reported_units(compartments, fit_delay)
-    source = Curves(data, frames.weight > 0, least)
     settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
     settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
     progress, plan = progress or (lambda done, total: None), Plan(None, 1, {}, None)
@@ -129,7 +128,8 @@ def fit(
             block_for(count * MOST_STARTS, count > _MANY_VOXELS),
         )
         chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
-        study = Study(source, dynamics, frames, prior, source.flatten(inside))
+        source = Curves(as_curves(curves, frames), frames.weight > 0, least)
+        study = Study(source, chosen.library.result(), source.flatten(inside))
         if len(study.examples):
             check_size(dynamics, prior, study.sample(256).peaks)
             progress(0, study.count)

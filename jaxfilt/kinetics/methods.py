@@ -17,7 +17,7 @@ from jaxfilt.kinetics.pilot import PILOT_VOXELS, Pilot, run_pilot
 from jaxfilt.kinetics.population import as_tuned, describe, from_tuned
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted, Solver
-from jaxfilt.kinetics.starts import MOST_STARTS
+from jaxfilt.kinetics.starts import MOST_STARTS, Library
 from jaxfilt.kinetics.study import FitBatch, Starts, Study
 
 _BLOCKS_AT_ONCE = 8  # so that the slow voxels of several blocks can share one
@@ -31,12 +31,20 @@ class Plan(NamedTuple):
 
 
 class Method:
-    """It starts compiling when it is made, so that the study can be screened meanwhile."""
+    """It starts compiling when it is made, so that the study can be read meanwhile."""
 
     def __init__(self, name: str, paper: bool, solver: Solver, frames: Frames) -> None:
         self._name, self._solver = name, solver
         self._paper = PaperFilter(name, frames, solver.block) if paper else None
         self._compiling = in_background(self._compile)
+        self.library = in_background(lambda: Library(solver.dynamics, frames, solver.prior))
+        self._rest = in_background(self._compile_the_rest)
+
+    def _compile_the_rest(self) -> None:
+        self.library.exception()  # waits, as the study needs that first
+        if not self._paper:
+            self._solver.compile_summary()
+        importlib.import_module("scipy.optimize")
 
     def _compile(self) -> None:
         if self._paper:
@@ -46,10 +54,9 @@ class Method:
             self._solver.compile_passes()
 
     def plan(self, study: Study, model: str, starts: int | None, tune: bool | Tuned) -> Plan:
+        self._rest.result()
         if self._paper:
             return self._as_in_paper(self._paper, study, tune)
-        self._solver.compile_summary()
-        importlib.import_module("scipy.optimize")  # for the pilot, while there is time
         self._compiling.result()
         solver, sample, tuned = self._solver, study.sample(PILOT_VOXELS), None
         if isinstance(tune, Tuned):

@@ -14,10 +14,7 @@ from jaxfilt.core.ledger import ledger
 from jaxfilt.core.mapped import nth_true
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
-from jaxfilt.kinetics.acquisition import Frames
-from jaxfilt.kinetics.coordinates import WeakPrior
 from jaxfilt.kinetics.curves import Curves, Loaded, spread_ranks
-from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Fitted
 from jaxfilt.kinetics.starts import Library
@@ -39,16 +36,9 @@ class Study:
         examples: Voxels that can be fitted: all in a small study, and enough to learn from in any.
     """
 
-    def __init__(
-        self,
-        curves: Curves,
-        dynamics: Dynamics,
-        frames: Frames,
-        prior: WeakPrior,
-        mask: Bool[np.ndarray, " voxels"],
-    ) -> None:
-        self._curves, self._mask, self._frames = curves, mask, len(frames)
-        self.library, self.count = Library(dynamics, frames, prior), int(np.count_nonzero(mask))
+    def __init__(self, curves: Curves, library: Library, mask: Bool[np.ndarray, " voxels"]) -> None:
+        self._curves, self._mask = curves, mask
+        self.library, self.count = library, int(np.count_nonzero(mask))
         if not self.library.responds:
             raise InputError(
                 "The model gives no finite signal in any frame. Check that the input arrives "
@@ -95,7 +85,7 @@ class Study:
     ) -> tuple[Float[np.ndarray, "2 size voxels"], Int[np.ndarray, " voxels"]]:
         """The values and deviations of `size` quantities, and each voxel's status."""
         # Not set by the number of cores, so that a run can resume on another machine.
-        each = 1 << max(_VALUES_IN_BLOCK // self._frames, 4096).bit_length() - 1
+        each = 1 << max(_VALUES_IN_BLOCK // self._curves.frames, 4096).bit_length() - 1
         each = min(each, max(8192, 1 << (self.count // 8).bit_length()))
         each = max(each, profile().tile * jax.local_device_count())
         cuts = nth_true(self._mask, np.arange(each, self.count, each)).tolist()

@@ -1,6 +1,6 @@
 """The paper's observation: where gradient vector flow and iso-contours put each point (11)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ def iso_offsets(
 ) -> Float[Array, "levels points"]:
     """Where each normal meets each level, nearest the contour; failing that, comes closest."""
 
-    def advance(best: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def advance(best: Any, step: Any) -> tuple[Any, None]:
         (crossing, closest, gap), along = best, step[0]
         before, after = (x - levels[:, None] for x in step[1:])
         where = jnp.where(before * after < 0, along - STEP * after / (after - before), jnp.inf)
