@@ -82,7 +82,7 @@ def track(
     def work(job: Job, sequence: Path, contour: Path) -> None:
         with job.timed("read"):
             source = read_sequence(sequence)
-            drawn = read_contour(contour, len(source.frames), start_frame)
+            drawn = read_contour(contour, len(source.frames), start_frame, source.space)
             job.depends_on(source, drawn)
         with job.timed("track"), blame(sequence, contour=contour):
             result = track_contour(source.frames, drawn, pixel_mm=source.pixel_mm, **options)

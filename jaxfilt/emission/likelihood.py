@@ -88,3 +88,10 @@ class Counts(Poisson):
             if self.nonnegative
             else state
         )
+
+
+def squared_lengths(system: LinearOperator) -> Float[np.ndarray, "*bins"]:
+    """Weights with which the adjoint is about that of the squared system."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], system.input_shape)
+    lengths, probe = (np.asarray(system(x), float) for x in (np.ones_like(signs), signs))
+    return (lengths * np.sum(probe**2) / np.sum(lengths**2)).astype(jnp.result_type(float))

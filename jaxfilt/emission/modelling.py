@@ -13,7 +13,13 @@ from jaxfilt.emission.background import smooth_background
 from jaxfilt.emission.baselines import smoothed
 from jaxfilt.emission.em import Em
 from jaxfilt.emission.inputs import own_operator
-from jaxfilt.emission.likelihood import SMALLEST_ROOT, Counts, Disturbances, variance_floor
+from jaxfilt.emission.likelihood import (
+    SMALLEST_ROOT,
+    Counts,
+    Disturbances,
+    squared_lengths,
+    variance_floor,
+)
 from jaxfilt.emission.scan import Scan
 from jaxfilt.emission.slices import Sinogram
 
@@ -42,10 +48,7 @@ class Modeller:
     def __init__(self, scan: Scan) -> None:
         self.scan, self.spare = scan, scan.spare_views() if scan.inputs.own is None else 1
         self.views, self.sketch_system = scan.subset(0, self.spare)
-        probe = np.random.default_rng(0).choice([-1.0, 1.0], scan.system.input_shape)
-        squares = np.sum(np.asarray(scan.system(probe), float) ** 2)
-        lengths = scan.lengths * (squares / np.sum(scan.lengths.astype(float) ** 2))
-        self.squared_lengths = lengths.astype(scan.dtype)
+        self.squared_lengths = squared_lengths(scan.system)
 
     @functools.cached_property
     def sketch_lines(self) -> LinearOperator:

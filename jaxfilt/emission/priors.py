@@ -30,6 +30,14 @@ def shifted(image: Array | np.ndarray, direction: tuple[int, int], sign: int = 1
     return padded[..., down : down + rows, right : right + columns]
 
 
+def neighbour_diagonal(weights: Float[Array, "5 ... ny nx"]) -> Float[Array, "... ny nx"]:
+    """That of Dᵀ diag(weights) D, where D gives each pixel and its step in each direction."""
+    total, *steps = weights
+    for step, x in zip(steps, DIRECTIONS, strict=True):
+        total += step + shifted(step, x, -1)
+    return total
+
+
 def rounded(squares: Array, width: Array | float) -> Array:
     return jnp.sqrt(squares + width**2)
 
@@ -77,9 +85,10 @@ class ImagePrior(Prior):
         return self.links * jnp.stack([state - self.level, *ahead, *bends])
 
     def diagonal(self, weights: Float[Array, "9 ny nx"]) -> Float[Array, "ny nx"]:
-        total, *rest = weights * self.links**2
-        for slope, bend, x in zip(rest[:4], rest[4:], DIRECTIONS, strict=True):
-            total += slope + 4 * bend + shifted(slope + bend, x, -1) + shifted(bend, x)
+        slopes, bends = jnp.split(weights * self.links**2, [5])
+        total = neighbour_diagonal(slopes)
+        for bend, x in zip(bends, DIRECTIONS, strict=True):
+            total += 4 * bend + shifted(bend, x, -1) + shifted(bend, x)
         return total
 
     def cost(self, squares: Float[Array, "9 ny nx"]) -> Float[Array, "9 ny nx"]:

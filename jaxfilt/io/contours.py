@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import reading
-from jaxfilt.io.images import is_image, read_image
+from jaxfilt.io.images import is_image, read_image, turn_to
 from jaxfilt.io.tables import numbers_in, read_columns, write_table
+from jaxfilt.io.voxels import Space
 from jaxfilt.tracking import Track
 
 _PICTURES = (".png", ".tif", ".tiff", ".bmp")
@@ -39,17 +40,36 @@ def _from_picture(path: Path) -> np.ndarray:
         return np.asarray(picture.convert("L") if len(picture.getbands()) > 1 else picture)
 
 
-def _from_image(path: Path, frames: int, start_frame: int) -> np.ndarray:
+def _onto(mask: np.ndarray, own: Space, target: Space) -> np.ndarray:
+    """Converters of DICOM flip the rows. An affine of mere sizes says nothing of the place."""
+    if np.array_equal(own.affine, np.diag(np.diag(own.affine))):
+        return mask
+    mask, affine = turn_to(mask, own, target)
+    corners = np.array([[x, y, 0, 1] for x in (0, mask.shape[0]) for y in (0, mask.shape[1])]).T
+    if (
+        shift := np.abs(np.linalg.solve(target.affine, affine @ corners) - corners)[:2].max()
+    ) > 0.25:
+        raise InputError(
+            f"The mask lies on another grid than the frames, up to {shift:.3g} pixels away. "
+            "Resample it onto them, or save it as a .npy of (rows, columns)."
+        )
+    return mask
+
+
+def _from_image(path: Path, frames: int, start_frame: int, target: Space | None) -> np.ndarray:
     data, space, *_ = read_image(path)
+    data = _onto(data, space, target) if space and target else data
     data = np.squeeze(data if space is None else data.T) if data.ndim > 2 or space else data
     return data[start_frame] if data.ndim == 3 and len(data) == frames > start_frame >= 0 else data
 
 
-def read_contour(path: Path, frames: int, start_frame: int) -> np.ndarray:
+def read_contour(
+    path: Path, frames: int, start_frame: int, space: Space | None = None
+) -> np.ndarray:
     """Points as (points, 2), or a mask as (rows, columns). Of one for each frame, the start's."""
     with reading(path):
         if is_image(path):
-            return _from_image(path, frames, start_frame)
+            return _from_image(path, frames, start_frame, space)
         if path.suffix.lower() in _PICTURES:
             return _from_picture(path)
         return _from_table(path, start_frame)

@@ -7,6 +7,8 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from jaxfilt.core.ledger import ledger
+from jaxfilt.core.mapped import pieces
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.limits import check_size
 from jaxfilt.io.text import encoding_of
@@ -128,6 +130,7 @@ class Header:
             warn(f"{file.name} has {present - needed:,} bytes beyond what its header describes.")
         if dtype.itemsize > 1 and not self.occurrences("imagedata byte order"):
             warn(f"{self.path.name} gives no byte order, so it is read as big-endian.")
-        values = np.fromfile(file, dtype, math.prod(shape), offset=offset).reshape(shape)
+        values = np.memmap(file, dtype, "r", offset, shape).view(np.ndarray)
         factor = self.number("image scaling factor", 1, positive=True)
-        return values if factor == 1 else values * factor
+        parts = (x.copy() if factor == 1 else x * factor for x in pieces(values.ravel()))
+        return ledger().joined(parts, shape, "C")

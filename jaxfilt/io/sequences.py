@@ -10,22 +10,27 @@ from jaxtyping import Float
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import blame
 from jaxfilt.io.dicom.cine import pixel_mm, read_cine
+from jaxfilt.io.dicom.dynamic import space_of
 from jaxfilt.io.dicom.files import is_dicom
 from jaxfilt.io.dicom.pixels import read_pixels
 from jaxfilt.io.images import is_image, read_image
 from jaxfilt.io.limits import check_size
+from jaxfilt.io.voxels import Space
 
 
 class Sequence(NamedTuple):
     frames: Float[np.ndarray, "frames rows columns"]  # float32
     pixel_mm: tuple[float, float] | None = None  # between rows, and between columns
     times_s: Float[np.ndarray, " frames"] | None = None
+    space: Space | None = None  # of (column, row)
 
 
 def _from_dicom(path: Path) -> Sequence:
     planes, times = read_cine(path)
     check_size((len(planes), *planes[0].shape))
-    return Sequence(read_pixels(planes, as_shown=True), pixel_mm(planes[0]), times)
+    placed = planes[0].pixel_mm and planes[0].numbers("ImagePositionPatient", 3)
+    space = space_of([planes[:1]]) if placed else None
+    return Sequence(read_pixels(planes, as_shown=True), pixel_mm(planes[0]), times, space)
 
 
 def _from_image(path: Path) -> Sequence:
@@ -47,7 +52,7 @@ def _from_image(path: Path) -> Sequence:
     across, down = nibabel.affines.voxel_sizes(space.affine)[:2].tolist()
     timed = step and data.shape[3:4] == (len(frames),)
     times = offset + step * np.arange(len(frames)) if step and timed else None
-    return Sequence(frames, (down, across), times)
+    return Sequence(frames, (down, across), times, space)
 
 
 def read_sequence(path: Path) -> Sequence:

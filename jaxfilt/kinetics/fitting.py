@@ -27,6 +27,7 @@ from jaxfilt.kinetics.curves import Curves
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.methods import Method, Plan
 from jaxfilt.kinetics.paper import frame_interval
+from jaxfilt.kinetics.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Solver
@@ -131,7 +132,7 @@ def fit(
         source = Curves(as_curves(curves, frames), frames.weight > 0, least)
         study = Study(source, chosen.library.result(), source.flatten(inside))
         if len(study.examples):
-            check_size(dynamics, prior, study.sample(256).peaks)
+            check_size(dynamics, prior, study.sample(PILOT_VOXELS).peaks)
             progress(0, study.count)
             plan = chosen.plan(
                 study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)

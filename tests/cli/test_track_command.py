@@ -3,11 +3,14 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 from PIL import Image
 from skimage.draw import polygon2mask
 
+from jaxfilt import InputError
 from jaxfilt.io.contours import read_contour
+from jaxfilt.io.sequences import read_sequence
 from jaxfilt.phantoms.heart import beating_heart
 from jaxfilt.tracking import dice
 
@@ -40,6 +43,23 @@ def test_a_nifti_and_its_mask_with_a_blank_frame(jaxfilt):
     assert np.flatnonzero(areas["status"]).tolist() == [16] and record["status"][16] == 1
     assert "blank: 16" in Path("out/report.html").read_text("utf-8")
     assert np.array_equal(read_contour(Path("out/contours.csv"), 20, 8), contour_in(8))
+
+
+def test_a_converted_mask_is_flipped_back_onto_its_dicom(data, tmp_path):
+    folder = next(data.glob("sunnybrook/**/*.dcm")).parent
+    cine, header = read_sequence(folder), pydicom.dcmread(next(folder.glob("*.dcm")))
+    along, down = np.reshape(header.ImageOrientationPatient, (2, 3)) * header.PixelSpacing[0]
+    last_row = header.ImagePositionPatient + (header.Rows - 1) * down
+    affine = np.eye(4)
+    affine[:3] = np.transpose([along, -down, np.cross(along, down), last_row]) * [[-1], [-1], [1]]
+    mask = np.zeros(cine.frames.shape[1:], "u1")
+    mask[30:50, 90:140] = 1
+    nibabel.save(nibabel.Nifti1Image(mask[::-1].T, affine), file := tmp_path / "mask.nii")
+    assert np.array_equal(read_contour(file, 20, 0, cine.space), mask)
+    affine[:3, 3] += 3 * affine[:3, 0]
+    nibabel.save(nibabel.Nifti1Image(mask[::-1].T, affine), file)
+    with pytest.raises(InputError, match="up to 3 pixels away"):
+        read_contour(file, 20, 0, cine.space)
 
 
 def test_every_form_of_a_contour(tmp_path):

@@ -30,7 +30,7 @@ def test_a_folder_is_ordered_by_trigger_time_whatever_else_lies_in_it(tmp_path):
     del report.Rows, report.Columns, report.PixelData
     report.SOPClassUID = uid.BasicTextSRStorage
     report.save_as(tmp_path / "report.dcm")
-    frames, pixel_mm, times = read_sequence(tmp_path)
+    frames, pixel_mm, times, _ = read_sequence(tmp_path)
     assert_array_equal(frames, FRAMES.astype(np.float32), strict=True)
     assert pixel_mm == (2, 3)
     assert_allclose(times, [0, 0.04, 0.08, 0.12])
@@ -39,14 +39,14 @@ def test_a_folder_is_ordered_by_trigger_time_whatever_else_lies_in_it(tmp_path):
 def test_a_frame_for_each_beat_is_ordered_by_the_clock_across_midnight(tmp_path):
     jitter = [301, 297.5, 300, 312.5]
     cine(tmp_path, lambda k: {"TriggerTime": jitter[k], "AcquisitionTime": time_text(k - 2)})
-    frames, _, times = read_sequence(tmp_path)
+    frames, _, times, _ = read_sequence(tmp_path)
     assert_array_equal(frames, FRAMES)
     assert_allclose(times, [0, 1, 2, 3])
 
 
 def test_instance_numbers_are_the_last_resort(tmp_path):
     with pytest.warns(DataWarning, match="ordered by InstanceNumber"):
-        frames, _, times = read_sequence(cine(tmp_path, lambda k: {"InstanceNumber": k}))
+        frames, _, times, _ = read_sequence(cine(tmp_path, lambda k: {"InstanceNumber": k}))
     assert np.array_equal(frames, FRAMES) and times is None
 
 
@@ -127,7 +127,7 @@ def test_an_echo_with_a_palette_and_a_scale(tmp_path):
 def test_nifti_axes_are_column_row_time(tmp_path, shape):
     image = nibabel.Nifti1Image(FRAMES.T.reshape(shape), np.diag([3.0, 2, 1, 1]))
     nibabel.save(image, tmp_path / "a.nii.gz")
-    frames, pixel_mm, times = read_sequence(tmp_path / "a.nii.gz")
+    frames, pixel_mm, times, _ = read_sequence(tmp_path / "a.nii.gz")
     assert np.array_equal(frames, FRAMES) and pixel_mm == (2, 3) and times is None
 
 
@@ -146,6 +146,6 @@ def test_the_public_cine_equals_its_converted_copy(data):
 def test_the_public_echo_gives_its_luminance_and_not_its_stale_scale(data):
     file = data / "echo/examples_ybr_color.dcm"
     with pytest.warns(DataWarning, match="cropped or shrunk"):
-        frames, pixel_mm, times = read_sequence(file)
+        frames, pixel_mm, times, _ = read_sequence(file)
     assert np.abs(frames - pydicom.pixels.pixel_array(file, raw=True)[..., 0]).mean() < 0.2
     assert pixel_mm is None and times[-1] == pytest.approx(29 * 0.033333)

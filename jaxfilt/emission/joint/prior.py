@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.emission.joint.outline import WATER_PER_CM, Body
-from jaxfilt.emission.priors import DIRECTIONS, rounded, shifted
+from jaxfilt.emission.priors import DIRECTIONS, neighbour_diagonal, rounded, shifted
 from jaxfilt.filters.static import Prior
 
 # The costs of a step in log activity, a step in μ / water, and a μ that leaves its class.
@@ -65,10 +65,7 @@ class TissuePrior(Prior):
         return self.links * jnp.stack([jnp.stack([state[0], own]), *steps])
 
     def diagonal(self, weights: Float[Array, "5 2 ny nx"]) -> Float[Array, "2 ny nx"]:
-        total, *steps = weights * self.links**2
-        for step, x in zip(steps, DIRECTIONS, strict=True):
-            total += step + shifted(step, x, -1)
-        return total
+        return neighbour_diagonal(weights * self.links**2)
 
     def cost(self, squares: Float[Array, "5 2 ny nx"]) -> Float[Array, "5 2 ny nx"]:
         activity, mu, of_class = (jnp.exp(self.settings[name]) for name in STRENGTHS)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.emission.priors import DIRECTIONS, rounded, shifted
+from jaxfilt.emission.priors import DIRECTIONS, neighbour_diagonal, rounded, shifted
 from jaxfilt.filters.static import Prior
 
 _TIP = 0.02  # smaller differences between pixels cost their square
@@ -81,9 +81,7 @@ class SharedEdgePrior(BoundedPrior):
         return self.links * jnp.stack([waves, *(shifted(waves, x) - waves for x in DIRECTIONS)])
 
     def diagonal(self, weights: Float[Array, "5 knots ny nx"]) -> Float[Array, "knots ny nx"]:
-        total, *steps = weights * self.links**2
-        for step, x in zip(steps, DIRECTIONS, strict=True):
-            total += step + shifted(step, x, -1)
+        total = neighbour_diagonal(weights * self.links**2)
         return mixed(_cosines(len(total)).T ** 2, total)
 
     def cost(self, squares: Float[Array, "5 knots ny nx"]) -> Float[Array, "5 ny nx"]:

@@ -12,7 +12,13 @@ from jaxtyping import Array, Float
 from jaxfilt.core.operators import LinearOperator
 from jaxfilt.core.status import Status
 from jaxfilt.emission.baselines import smoothed
-from jaxfilt.emission.likelihood import SMALLEST_ROOT, Counts, Disturbances, variance_floor
+from jaxfilt.emission.likelihood import (
+    SMALLEST_ROOT,
+    Counts,
+    Disturbances,
+    squared_lengths,
+    variance_floor,
+)
 from jaxfilt.emission.slices import Sinogram, sharpened
 from jaxfilt.emission.spect.knots import hats, knot_count
 from jaxfilt.emission.spect.priors import BoundedPrior, CurvePrior, SharedEdgePrior, mixed
@@ -46,13 +52,6 @@ def _held_out_slope(held: Float[Array, "frames heads bins"], expected: Array) ->
     return sharpened((expected - held).reshape(-1, held.shape[-1])).reshape(held.shape)
 
 
-@jax.jit
-def _squared_lengths(system: LinearOperator) -> Float[Array, "frames heads bins"]:
-    lengths = system(jnp.ones(system.input_shape))
-    probe = system(jax.random.rademacher(jax.random.key(0), system.input_shape, lengths.dtype))
-    return lengths * jnp.sum(probe**2) / jnp.sum(lengths**2)
-
-
 def _problem(
     kind: type[Counts],
     system: LinearOperator,
@@ -77,6 +76,7 @@ class _ByPixel:
         self.subject, self.hats = subject, hats(subject.change, knots).astype(subject.scan.dtype)
         image = smoothed(subject.static.astype(float), 2.4, subject.static > 0)
         self.unit = float(np.sum(image**2) / image.sum()) if image.any() else 1.0
+        self.lengths = squared_lengths(subject.system)
         self.area = max(image.sum() / self.unit, 1)
         levels = (self.hats @ subject.level / self.hats.sum(1))[:, None, None]
         self.start = (image > 0) * np.maximum(
@@ -88,9 +88,11 @@ class _ByPixel:
 
     def problem(self, data: Sinogram) -> tuple[Problem, Estimate]:
         unit = np.sqrt(0.4 * max(np.nansum(data.counts - data.background), 1) / self.area)
-        prior, system = SharedEdgePrior.of(self.start[0] > 0, unit), self.subject.system
-        lengths = _squared_lengths(system)
-        return _problem(Counts, system @ self.between, data, self.unit, lengths, prior, self.start)
+        prior, system = (
+            SharedEdgePrior.of(self.start[0] > 0, unit),
+            self.subject.system @ self.between,
+        )
+        return _problem(Counts, system, data, self.unit, self.lengths, prior, self.start)
 
     def frames(self, state: np.ndarray) -> Float[np.ndarray, "frames ny nx"]:
         return np.tensordot(self.hats, self.unit * state**2, (0, 0))

@@ -33,7 +33,7 @@ class DynamicSeries(Voxels):
         self.planes, first = planes, planes[0][0]
         self.shape = (*first.shape[::-1], len(planes[0]), len(planes))
         self.files = sorted({plane.path for stack in planes for plane in stack})
-        self.space = _space(planes)
+        self.space = space_of(planes)
         codes = [x.text("CodeValue") for x in first.items("MeasurementUnitsCodeSequence")]
         stated = [*codes, first.text("Units")][0] if first.text("Modality") == "PT" else ""
         self.unit = _UNITS.get(stated, stated) or None
@@ -48,7 +48,7 @@ def _position(plane: Plane, normal: np.ndarray) -> np.ndarray:
     )
 
 
-def _space(planes: Stacks) -> Space:
+def space_of(planes: Stacks) -> Space:
     """The step between slices comes from their positions, whatever sign the header gives it."""
     first, count = planes[0][0], len(planes[0])
     along, down, normal = directions(first)
