@@ -55,7 +55,7 @@ class Job:
     def depends_on(self, *read: Any) -> None:
         """Makes the run resumable. `read` is all that came from files."""
         identity = digest(__version__, jax.config.values["jax_enable_x64"], self._asked, read)
-        finished = self._skip_finished and self._folder and self._folder.holds(identity)
+        finished = self._folder and self._folder.recognises(identity) and self._skip_finished
         if team().gather(finished=bool(finished))[0]["finished"]:
             raise _AlreadyDone
         self._record["input_digest"] = identity

@@ -78,7 +78,8 @@ def run_studies(
         except InputError as error:
             if team().size > 1:  # the others may not have met it, and would wait forever
                 raise
-            print(f"Error: {error}", file=sys.stderr)
+            whose = "" if str(error).startswith(f"{study}:") else f" for {study}"
+            print(f"Error{whose}: {error}", file=sys.stderr)
             failed += 1
     if failed:
         raise InputError(

@@ -66,7 +66,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
     if (folder := folder or os.environ.get("JAXFILT_CACHE")) == "off":
         return None
     try:
-        parent = Path(folder or _usual_folder())
+        parent = Path(folder or _usual_folder()).expanduser()
         for each in (parent, path := parent / _machine()):
             each.mkdir(0o700, parents=True, exist_ok=True)
         stat = path.stat()

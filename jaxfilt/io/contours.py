@@ -33,11 +33,17 @@ def _from_table(path: Path, start_frame: int) -> Float[np.ndarray, "points 2"]:
     return points[frames == start_frame]
 
 
-def _from_picture(path: Path) -> np.ndarray:
+def _from_picture(path: Path, frames: int, start_frame: int) -> np.ndarray:
     from PIL import Image
 
     with Image.open(path) as picture:
-        return np.asarray(picture.convert("L") if len(picture.getbands()) > 1 else picture)
+        if (pages := getattr(picture, "n_frames", 1)) not in (1, frames):
+            raise InputError(f"It has {pages} pages. Give one, or one for each of {frames} frames.")
+        picture.seek(start_frame if 0 <= start_frame < pages else 0)
+        if len(picture.getbands()) == 1:
+            return np.asarray(picture)
+        grey, opacity = np.moveaxis(np.asarray(picture.convert("LA")), -1, 0)
+        return grey if opacity.min() == opacity.max() else opacity  # painted on a clear layer
 
 
 def _onto(mask: np.ndarray, own: Space, target: Space) -> np.ndarray:
@@ -71,7 +77,7 @@ def read_contour(
         if is_image(path):
             return _from_image(path, frames, start_frame, space)
         if path.suffix.lower() in _PICTURES:
-            return _from_picture(path)
+            return _from_picture(path, frames, start_frame)
         return _from_table(path, start_frame)
 
 

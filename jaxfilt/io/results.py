@@ -53,7 +53,10 @@ class ResultFolder:
         names = (default_folder(command, k) for k in itertools.count(1))
         self.path = path or next(x for x in names if not x.exists() or self._is_own(x))
         self.workshop = Workshop(self.path, self._name)
-        self._refuse_to_replace([RECORD])
+        earlier = _earlier_run(self.path)
+        asked_again = all(earlier.get(x) == self._header[x] for x in ("command", "arguments"))
+        if not (asked_again and "input_digest" in earlier):  # or the contents decide, once read
+            self._refuse_to_replace([RECORD])
 
     def _may_replace(self, folder: Path) -> bool:
         same = _earlier_run(folder).get("fingerprint") == self._header["fingerprint"]
@@ -63,11 +66,12 @@ class ResultFolder:
         unfinished = Workshop(folder, self._name).path.exists() and not _earlier_run(folder)
         return unfinished or self._may_replace(folder)
 
-    def holds(self, input_digest: str) -> bool:
-        """Whether it has this very run's results, whole."""
+    def recognises(self, input_digest: str) -> bool:
+        """Whether it has this run's results, whole. Files may have been copied or touched since."""
         record = _earlier_run(self.path)
-        wanted = self._header | {"input_digest": input_digest}
-        same = all(record.get(name) == value for name, value in wanted.items())
+        same = record.get("input_digest") == input_digest
+        self._overwrite |= same
+        self._refuse_to_replace([RECORD])
         return same and all((self.path / name).is_file() for name in record["files"])
 
     def _refuse_to_replace(self, names: list[str]) -> None:

@@ -11,7 +11,7 @@ from jaxfilt.core.backend import profile
 from jaxfilt.core.blocks import spans, take
 from jaxfilt.core.hosts import Arrays
 from jaxfilt.core.ledger import ledger
-from jaxfilt.core.mapped import nth_true
+from jaxfilt.core.mapped import nth_true, release
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.curves import Curves, Loaded, spread_ranks
@@ -27,6 +27,19 @@ FitBatch = Callable[[Loaded, Starts], Fitted]
 _LEAST_SIGNIFICANCE = 12.0
 _LEAST_CANDIDATES, _ENOUGH_EXAMPLES = 8192, 1024
 _VALUES_IN_BLOCK = 1 << 22
+
+
+def _spread_out(values: np.ndarray, inside: Bool[np.ndarray, " voxels"], into: np.ndarray) -> None:
+    """A piece at a time, as a block of a sparse mask may span the whole image."""
+    done = 0
+    for part in spans(len(inside), 1 << 18):
+        count = int(np.count_nonzero(inside[part]))
+        into[..., part] = np.nan
+        into[..., part][..., slice(None) if inside[part].all() else inside[part]] = values[
+            ..., done : done + count
+        ]
+        done += count
+        release(into)
 
 
 class Study:
@@ -94,11 +107,7 @@ class Study:
         quantities = ledger().zeros((2, size, len(self._mask)), float_type())
         status = np.full(len(self._mask), Status.MASKED, np.uint8)
         for number, (part, block) in enumerate(zip(parts, blocks, strict=True), 1):
-            inside = self._mask[part]
-            status[part][inside] = block["status"]
-            quantities[..., part] = np.nan
-            quantities[..., part][..., slice(None) if inside.all() else inside] = block[
-                "quantities"
-            ]
+            status[part][self._mask[part]] = block["status"]
+            _spread_out(block["quantities"], self._mask[part], quantities[..., part])
             progress(min(number * each, self.count), self.count)
         return quantities, status

@@ -36,6 +36,8 @@ class Cells:
         self.side = pixel_mm or float(f"{(volumes.sum() / _USUAL_CELLS[dim]) ** (1 / dim):.2g}")
         if volumes.sum() / self.side**dim > _MOST_CELLS:
             raise InputError(f"Pixels of {self.side:g} mm are over {_MOST_CELLS:,}. Use larger.")
+        if volumes.sum() / self.side**dim < 2**dim:
+            raise InputError(f"Pixels of {self.side:g} mm leave next to no map. Use smaller.")
         low, high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
         shape = np.ceil((high - low) / self.side - 1e-6).astype(int)
         self.first_centre = (low + high - (shape - 1) * self.side) / 2

@@ -16,6 +16,7 @@ from jaxfilt.kinetics.schedule import float_type, make_schedule
 Logs = Float[np.ndarray, "4 cells"]
 
 _BLOCK = Block(256)
+_STARTS = 4
 _REACH = 7.0  # a rate stays within e to this of what the frames can see
 
 
@@ -53,11 +54,25 @@ class CellCurves:
         )
         shapes, wanted = self(tried)[0] * weights, curve * weights
         sizes = np.maximum(shapes @ wanted, 0) / np.maximum(np.sum(shapes**2, axis=1), 1e-300)
-        best = np.argmax(sizes * (shapes @ wanted))
-        start = np.append(tried[:3, best], np.log(sizes[best]))
-        found = least_squares(  # the weak pull holds what the curve does not show
-            lambda x: np.append(self((start + x)[:, None])[0][0] * weights - wanted, x / 2),
-            np.zeros(4),
-            lambda x: np.vstack([(self((start + x)[:, None])[1][:, 0] * weights).T, np.eye(4) / 2]),
-        )
-        return start + found.x
+        misfits = np.sum((sizes[:, None] * shapes - wanted) ** 2, axis=1)
+        tried[3], centre = np.log(np.maximum(sizes, 1e-300)), np.append([self._middle] * 3, 0)
+        pull = np.diag([0.5, 0.5, 0.5, 0])  # holds the rates that the curve does not show
+        # A body is not uniform, so its mean curve is never trusted beyond 2%.
+        weights = weights / np.hypot(1, 0.02 * weights * curve)
+
+        def residuals(logs: np.ndarray) -> np.ndarray:
+            return np.append((self(logs[:, None])[0][0] - curve) * weights, pull @ (logs - centre))
+
+        def slopes(logs: np.ndarray) -> np.ndarray:
+            return np.vstack([(self(logs[:, None])[1][:, 0] * weights).T, pull])
+
+        def from_start(start: np.ndarray) -> tuple[float, np.ndarray]:
+            found = least_squares(
+                lambda x: residuals(start + x),
+                np.zeros(4),
+                lambda x: slopes(start + x),
+                max_nfev=50,
+            )
+            return found.cost, start + found.x
+
+        return min(map(from_start, tried.T[np.argsort(misfits)[:_STARTS]]), key=lambda x: x[0])[1]

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxfilt.errors import InputError
 from jaxfilt.optics.curves import CellCurves, Logs
 from jaxfilt.optics.gains import gain_sd
-from jaxfilt.optics.noise import Noise, Series
+from jaxfilt.optics.noise import Noise, Series, levels_of
 from jaxfilt.optics.prior import EdgePrior
 from jaxfilt.optics.summary import Summary
 
@@ -86,15 +86,23 @@ class _Update:
 
 
 def _summarise(
-    weights: np.ndarray, ratios: Series, noise: Noise, model: CellCurves, prior: EdgePrior
+    weights: np.ndarray,
+    ratios: Series,
+    noise: Noise,
+    model: CellCurves,
+    prior: EdgePrior,
+    fibres: np.ndarray,
 ) -> tuple[Float[np.ndarray, " 4"], Summary, float]:
     """The uniform body that fits best, the summary of the data, and the usual error of a gain."""
     from scipy.linalg import solve_triangular
 
     uniform = noise.weights * weights.sum(axis=1, keepdims=True)
     values = noise.weights * np.nan_to_num(ratios)
-    precision = np.sum(uniform**2, axis=0)
-    mean = np.sum(uniform * values, axis=0) / np.where(precision > 0, precision, 1)
+    # Each pair counts at its own level, or the dimmest would decide.
+    relative = np.maximum(levels_of(ratios / weights.sum(axis=1, keepdims=True))[0], 0)[:, None]
+    relative = uniform * np.maximum(relative / (np.median(relative) or 1), 0.01)
+    precision = np.sum(relative**2, axis=0)
+    mean = np.sum(relative * values, axis=0) / np.where(precision > 0, precision, 1)
     if np.sum(np.sign(mean) * mean**2 * precision) < 25 + 5 * len(mean) ** 0.5:
         raise InputError("emission shows no dye above its noise. Check the file.", "emission")
     centre = model.closest(mean, precision**0.5)
@@ -105,7 +113,7 @@ def _summarise(
     levels = np.sum(uniform * shapes[0] * values, axis=1) * variances
     shares = (weights / weights.sum(axis=1, keepdims=True) - 1 / weights.shape[1]).T
     smooth = solve_triangular(prior.root().within[-1], shares, lower=True)
-    gains = gain_sd(levels, variances, smooth.T @ smooth)
+    gains = gain_sd(levels, variances, smooth.T @ smooth, fibres)
     return centre, Summary(weights, noise, shapes, gains), float(np.median(gains))
 
 
@@ -114,11 +122,12 @@ def fit_directly(
     ratios: Series,
     noise: Noise,
     model: CellCurves,
-    neighbours: Int[np.ndarray, "2 pairs"],
+    fibres: Int[np.ndarray, "pairs 2"],
+    neighbours: Int[np.ndarray, "2 faces"],
     progress: Callable[[int, int], None],
 ) -> Direct:
     prior = EdgePrior.smooth(neighbours, weights.shape[1])
-    centre, summary, gain = _summarise(weights, ratios, noise, model, prior)
+    centre, summary, gain = _summarise(weights, ratios, noise, model, prior, fibres)
     data, variance = summary.of_ratios(ratios), 1.0
 
     def point(means: np.ndarray, maps: Logs) -> _Point:

@@ -17,6 +17,15 @@ class Noise(NamedTuple):
     weights: Series  # 1 / sd, and 0 where nothing was measured
 
 
+def levels_of(shares: Series) -> tuple[Float[np.ndarray, " pairs"], Float[np.ndarray, " frames"]]:
+    """Each pair's multiple of the typical curve, and that curve."""
+    typical = np.ma.median(np.ma.masked_invalid(shares), axis=0).filled(0)
+    if np.mean(typical > 0) < 0.9:  # as where most readings hold no photon
+        typical = np.ma.masked_invalid(shares).mean(axis=0).filled(0)
+    sizes = np.isfinite(shares) @ np.abs(typical)
+    return np.nansum(shares, axis=1) / np.where(sizes > 0, sizes, np.inf), typical
+
+
 def _decays(times: Float[np.ndarray, " frames"]) -> Float[np.ndarray, "frames terms"]:
     """A few curves that span any sum of decaying exponentials."""
     rates = np.geomspace(0.05 / np.ptp(times), 0.5 / np.diff(times).min(), 100)
@@ -24,12 +33,11 @@ def _decays(times: Float[np.ndarray, " frames"]) -> Float[np.ndarray, "frames te
     return np.linalg.svd(curves, full_matrices=False)[0][:, : min(_MOST_TERMS, 2 * len(times) // 3)]
 
 
-def _variance(squares: Series, smooth: Series, light: Float[np.ndarray, " pairs"]) -> Series:
+def _variance(squares: Series, level: Series, light: Float[np.ndarray, " pairs"]) -> Series:
     """A sum of noise in proportion to the reading or to its curve, shot noise and dark noise."""
     from scipy.optimize import nnls
 
-    level, light = np.abs(smooth), light[:, None]
-    typical = np.mean(smooth**2, axis=1, keepdims=True)
+    light, typical = light[:, None], np.mean(level**2, axis=1, keepdims=True)
     terms = np.stack(np.broadcast_arrays(level**2, typical, level / light, light**-2.0, 1.0), -1)
     terms /= np.median(terms, axis=(0, 1))
     known = np.isfinite(squares)
@@ -46,11 +54,17 @@ def _variance(squares: Series, smooth: Series, light: Float[np.ndarray, " pairs"
 
 
 def estimate_noise(
-    ratios: Series, times: Float[np.ndarray, " frames"], light: Float[np.ndarray, " pairs"]
+    ratios: Series,
+    uniform: Float[np.ndarray, " pairs"],
+    times: Float[np.ndarray, " frames"],
+    light: Float[np.ndarray, " pairs"],
 ) -> Noise:
-    """`light` is each pair's excitation. Readings far off their curve get no weight."""
+    """`uniform` is each pair's ratio in an evenly dyed body, and `light` its excitation."""
     basis, measured, values = _decays(times), np.isfinite(ratios), np.nan_to_num(ratios)
-    weights = 1.0 * measured
+    weights, (levels, typical) = 1.0 * measured, levels_of(ratios / uniform[:, None])
+    # A noisy curve may pass through zero, where the noise does not.
+    sizes = np.maximum(levels, 1e-3 * np.abs(levels).mean()) * uniform
+    least = 0.5 * np.outer(sizes, np.maximum(typical, 1e-3 * np.abs(typical).max())) + 1e-150
     for _ in range(4):
         left, sizes, right = np.linalg.svd(weights[..., None] * basis, full_matrices=False)
         seen = sizes > 1e-6 * sizes[:, :1]
@@ -59,6 +73,9 @@ def estimate_noise(
         smooth = np.where(measured, smooth, np.nanmean(ratios, axis=1, keepdims=True))
         free = 1 - np.sum((left * seen[:, None]) ** 2, axis=2)
         squares = (values - smooth) ** 2 / np.where(measured & (free > 0.05), free, np.nan)
-        variance = _variance(np.where(weights > 0, squares, np.nan), smooth, light)
-        weights = (measured & ~(squares > 25 * variance)) / np.sqrt(variance)
+        variance = _variance(
+            np.where(weights > 0, squares, np.nan), np.maximum(smooth, least), light
+        )
+        spike = (squares > 25 * variance) & (smooth**2 > variance)  # and not a rare photon
+        weights = (measured & ~spike) / np.sqrt(variance)
     return Noise(smooth, weights)

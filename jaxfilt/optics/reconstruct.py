@@ -17,8 +17,9 @@ from jaxfilt.kinetics.checks import METHODS as FILTERS
 from jaxfilt.kinetics.checks import check_settings
 from jaxfilt.optics.born import cells_of, on_cells
 from jaxfilt.optics.curves import CellCurves
-from jaxfilt.optics.direct import MOST_CELLS, fit_directly
+from jaxfilt.optics.direct import MOST_CELLS, Direct, fit_directly
 from jaxfilt.optics.noise import estimate_noise
+from jaxfilt.optics.screening import screened
 from jaxfilt.optics.study import FluorescenceStudy, born_ratios
 from jaxfilt.optics.two_step import frames_by_art
 
@@ -26,7 +27,8 @@ METHODS = ("direct", *FILTERS)
 _UNITS = {"Kep": "1/s", "Kpe": "1/s", "Kp": "1/s", "C0": "µM"}
 _LEAST_FRAMES = 6
 _MOST_PAIRS = 4096
-_POOR_MISFIT = 3.0
+_POOR_MISFIT, _FAILED_MISFIT = 1.7, 10.0  # residuals over noise
+_POOR_GAINS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,24 @@ def _check_options(method: str, paper: bool, relaxation: float | None, sweeps: i
         whole_number(sweeps, "sweeps")
 
 
+def _judged(found: Direct, names: tuple[str, ...]) -> Status:
+    """All cells share one fit, and so one status."""
+    misfit, gain = found.settings["misfit"] ** 0.5, found.settings["gain_sd"]
+    if misfit > _POOR_MISFIT:
+        warn(
+            f"The model misses the readings by {misfit:.1f} times their noise. Check the geometry, "
+            "and that the dye is injected at once at time zero."
+        )
+    if gain > _POOR_GAINS:
+        warn(f"The pairs' levels are {gain:.0%} off the model's. Check the fibres and their order.")
+    if vague := [name for name, sd in zip(names, found.sd, strict=True) if np.median(sd) > 0.5]:
+        warn(
+            f"The readings say little about {', '.join(vague)}. The frames must cover both the "
+            "fast fall after the injection and the slow one."
+        )
+    return Status.NOT_CONVERGED if misfit > _FAILED_MISFIT else Status.OK
+
+
 def reconstruct_fluorescence(
     study: FluorescenceStudy,
     *,
@@ -106,11 +126,13 @@ def reconstruct_fluorescence(
     cells = cells_of(study.medium, pixel_mm)
     model = on_cells(study.medium, study.source_mm, study.detector_mm, cells)
     ratios, light = born_ratios(study, model.excitation)
-    after = study.time_s >= 0  # the injection
+    ratios, after = screened(ratios, model.weights, study.time_s)
     used = np.isfinite(ratios[after]).any(axis=0)
     weights, series, times = model.weights[used], ratios[:, used].T, study.time_s[after]
     if (frames := np.isfinite(series[:, after]).any(axis=0).sum()) < _LEAST_FRAMES:
-        raise InputError(f"The fit takes {_LEAST_FRAMES} frames from time zero on, not {frames}.")
+        raise InputError(
+            f"The fit takes {_LEAST_FRAMES} frames after the dye has come, not {frames}."
+        )
     if len(weights) > _MOST_PAIRS:
         raise InputError(
             f"There are {len(weights):,} pairs, and at most {_MOST_PAIRS:,} are fitted. "
@@ -124,17 +146,23 @@ def reconstruct_fluorescence(
             )
         curves, report = CellCurves(times), progress or (lambda done, total: None)
         with one_blas_thread():
-            noise = estimate_noise(series[:, after], times, light[used])
-            found = fit_directly(weights, series[:, after], noise, curves, cells.neighbours, report)
+            noise = estimate_noise(series[:, after], weights.sum(axis=1), times, light[used])
+            found = fit_directly(
+                weights,
+                series[:, after],
+                noise,
+                curves,
+                np.argwhere(used),
+                cells.neighbours,
+                report,
+            )
         values = dict(zip(curves.names, np.exp(found.logs), strict=True))
         sd = dict(zip(curves.names, np.exp(found.logs) * found.sd, strict=True))
-        status, settings = np.zeros(len(cells), np.uint8), found.settings
+        status, settings = (
+            np.full(len(cells), _judged(found, curves.names), np.uint8),
+            found.settings,
+        )
         concentration = np.pad(found.curves, ((0, 0), (len(after) - len(times), 0)))
-        if settings["misfit"] > _POOR_MISFIT:
-            warn(
-                f"The model misses the readings by {settings['misfit'] ** 0.5:.1f} times their "
-                "noise. Check the geometry, and that the dye is injected at once at time zero."
-            )
     else:
         concentration, settings = frames_by_art(weights, series, relaxation, sweeps)
         each = fit(

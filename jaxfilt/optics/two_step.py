@@ -31,7 +31,7 @@ def _best_sweeps(weights: np.ndarray, frames: np.ndarray, relaxation: float) -> 
         expected = images @ weights.T
         held_out = np.ma.masked_invalid(np.stack([expected, frames]) / np.where(hidden, 1, np.nan))
         curves = held_out.reshape(2, len(parts), _FOLDS, -1).mean(axis=2)
-        levels = np.log(np.ma.masked_less_equal(curves[0] / curves[1], 0))
+        levels = np.ma.log(curves[0] / curves[1])
         errors.append(np.ma.median(levels.std(axis=0)))
     return _STRIDE * (1 + int(np.argmin(errors)))
 

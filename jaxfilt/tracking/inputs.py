@@ -44,6 +44,8 @@ def checked_contour(contour: ArrayLike, shape: tuple[int, ...]) -> Float[np.ndar
     points = np.asarray(contour)
     if points.dtype.kind not in "fiub":
         raise refuse(f"The contour holds {points.dtype}. Give real numbers.")
+    if points.shape == shape and (points[:: shape[0] - 1, :: shape[1] - 1] > 0).all():
+        raise refuse("The mask covers the image's corners. Make it zero outside the contour.")
     points = outline(points) if points.shape == shape else points.astype(float)
     if points.ndim != 2 or points.shape[1] != 2:
         raise refuse(

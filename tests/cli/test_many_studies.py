@@ -45,6 +45,7 @@ def test_subjects_have_their_own_input_and_share_one_compilation(jaxfilt, caplog
     assert [found_k1("a/scan"), found_k1("b/scan")] == pytest.approx([0.2, 0.4], rel=0.01)
 
     stamp = Path("out/a/scan/run.json").stat().st_mtime_ns
+    Path("a/scan.csv").touch()
     assert jaxfilt("kinetics", "a/scan.csv", "b/scan.csv", *FIT) == (0, "")
     assert Path("out/a/scan/run.json").stat().st_mtime_ns == stamp
     subject("b/scan", 0.3, [])

@@ -12,7 +12,7 @@ from jaxfilt import InputError
 from jaxfilt.io.contours import read_contour
 from jaxfilt.io.sequences import read_sequence
 from jaxfilt.phantoms.heart import beating_heart
-from jaxfilt.tracking import dice
+from jaxfilt.tracking import dice, track_contour
 
 
 def table(path):
@@ -60,6 +60,18 @@ def test_a_converted_mask_is_flipped_back_onto_its_dicom(data, tmp_path):
     nibabel.save(nibabel.Nifti1Image(mask[::-1].T, affine), file)
     with pytest.raises(InputError, match="up to 3 pixels away"):
         read_contour(file, 20, 0, cine.space)
+
+
+def test_pictures_with_pages_or_a_clear_layer(tmp_path):
+    pages = [Image.fromarray(np.eye(5, 7, k, "u1")) for k in range(3)]
+    pages[0].save(stack := tmp_path / "masks.tif", save_all=True, append_images=pages[1:])
+    assert np.array_equal(read_contour(stack, 3, 2), np.eye(5, 7, 2))
+    with pytest.raises(InputError, match="3 pages"):
+        read_contour(stack, 4, 0)
+    Image.merge("LA", [Image.new("L", (7, 5), 255), pages[1]]).save(tmp_path / "layer.png")
+    assert np.array_equal(read_contour(tmp_path / "layer.png", 3, 0), np.eye(5, 7, 1))
+    with pytest.raises(InputError, match="covers the image's corners"):
+        track_contour(np.ones((3, 5, 7)), 1 - np.eye(5, 7, 1))
 
 
 def test_every_form_of_a_contour(tmp_path):

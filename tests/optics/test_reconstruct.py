@@ -138,6 +138,41 @@ def test_bad_readings_are_refused(readings, medium, name, index, value, message)
         coarse(readings, medium)
 
 
+@pytest.mark.parametrize(("pairs", "gain"), [((..., 5), 1e-3), ((..., 2, 3), 0), ((..., 2, 3), 20)])
+def test_pairs_unlike_their_neighbours_are_left_out(readings, medium, pairs, gain):
+    readings["emission"][pairs] *= gain
+    with pytest.warns(DataWarning, match="far from their neighbours"):
+        assert_finds(coarse(readings, medium))
+
+
+def test_each_detector_may_have_a_gain_of_its_own(readings, medium):
+    readings["emission"] *= np.random.default_rng(0).normal(1, 0.05, 16) - 0.6 * np.eye(16)[6]
+    assert_finds(coarse(readings, medium))
+
+
+def test_a_rising_bolus_and_a_late_start_are_pointed_out(readings, medium):
+    readings["emission"][0] *= 0.4
+    with pytest.warns(DataWarning, match="rises until 10.08 s"):
+        assert_finds(coarse(readings, medium))
+    readings["emission"][:8] = np.nan
+    with pytest.warns(DataWarning, match="begin 80.64 s after"):
+        coarse(readings, medium)
+
+
+def test_few_photons_still_give_the_background(readings, medium):
+    unit = np.nanmedian(readings["emission"][0]) / 30
+    counts = np.random.default_rng(0).poisson(np.nan_to_num(readings["emission"]) / unit)
+    maps = coarse(readings | {"emission": counts}, medium)
+    assert np.nanmedian(maps.values["Kpe"]) == pytest.approx(0.003, rel=0.15)
+
+
+def test_readings_of_another_kind_get_a_status(readings, medium):
+    readings["emission"] *= 1 + 0.3 * np.sin(readings["time_s"] / 150)[:, None, None]
+    with pytest.warns(DataWarning) as caught:
+        assert set(coarse(readings, medium).status.ravel()) == {1, 5}
+    assert any("misses the readings" in str(x.message) for x in caught)
+
+
 def test_noise_alone_is_not_fitted(readings, medium):
     readings["emission"] = np.random.default_rng(0).normal(size=(120, 16, 16))
     with pytest.raises(InputError, match="no dye"):
