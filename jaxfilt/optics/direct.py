@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxfilt.errors import InputError
 from jaxfilt.optics.curves import CellCurves, Logs
-from jaxfilt.optics.gains import gain_sd
+from jaxfilt.optics.gains import estimate_gains
 from jaxfilt.optics.noise import Noise, Series, levels_of
 from jaxfilt.optics.prior import EdgePrior
 from jaxfilt.optics.summary import Summary
@@ -98,13 +98,14 @@ def _summarise(
 
     uniform = noise.weights * weights.sum(axis=1, keepdims=True)
     values = noise.weights * np.nan_to_num(ratios)
+    evidence = np.sum(uniform * values, axis=0) / np.sqrt(np.sum(uniform**2, axis=0) + 1e-300)
+    if np.sum(evidence * np.abs(evidence)) < 25 + 5 * len(evidence) ** 0.5:
+        raise InputError("emission shows no dye above its noise. Check the file.", "emission")
     # Each pair counts at its own level, or the dimmest would decide.
     relative = np.maximum(levels_of(ratios / weights.sum(axis=1, keepdims=True))[0], 0)[:, None]
     relative = uniform * np.maximum(relative / (np.median(relative) or 1), 0.01)
     precision = np.sum(relative**2, axis=0)
     mean = np.sum(relative * values, axis=0) / np.where(precision > 0, precision, 1)
-    if np.sum(np.sign(mean) * mean**2 * precision) < 25 + 5 * len(mean) ** 0.5:
-        raise InputError("emission shows no dye above its noise. Check the file.", "emission")
     centre = model.closest(mean, precision**0.5)
     changes = np.random.default_rng(0).normal(0, 0.7, (4, 200)) * (np.arange(200) > 0)
     shapes = model(centre[:, None] + changes)[0]
@@ -113,8 +114,9 @@ def _summarise(
     levels = np.sum(uniform * shapes[0] * values, axis=1) * variances
     shares = (weights / weights.sum(axis=1, keepdims=True) - 1 / weights.shape[1]).T
     smooth = solve_triangular(prior.root().within[-1], shares, lower=True)
-    gains = gain_sd(levels, variances, smooth.T @ smooth, fibres)
-    return centre, Summary(weights, noise, shapes, gains), float(np.median(gains))
+    gains = estimate_gains(levels, variances, smooth.T @ smooth, fibres)
+    corrected = weights / gains.correction[:, None]
+    return centre, Summary(corrected, noise, shapes, gains.sd), float(np.median(gains.sd))
 
 
 def fit_directly(
