@@ -8,6 +8,7 @@ It uses whichever devices JAX finds, so this is also the one to run on a GPU or 
 import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -19,28 +20,42 @@ from jaxfilt.phantoms.pet import pet_phantom
 SIDE, SLICES = 128, 160  # 2.6 million voxels
 
 
-def fit(study: Study, slices: int, folder: Path, runs: dict[str, dict]) -> list[float]:
-    arguments = study.save(folder, (SIDE, SIDE, slices), "curves.nii.gz")
+def fit(study: Study, arguments: list, label: str, repeats: int = 1, **options: Any) -> float:
+    folder = arguments[1].parent
+    command = *arguments, "--out", folder, "--overwrite"
+    seconds, peak = min(time_command(*command, **options) for _ in range(repeats))
     name, truth = next(iter(study.truth.items()))
-    durations = []
-    for label, options in runs.items():
-        seconds, peak = time_command(*arguments, "--out", folder, "--overwrite", **options)
-        record = json.loads((folder / "run.json").read_text("utf-8"))
-        found = nibabel.load(folder / f"{name}.nii.gz").get_fdata().ravel()
-        error = np.median(np.nan_to_num(np.abs(found / np.resize(truth, len(found)) - 1), nan=1))
-        times = f"{seconds:.1f} s", f"{record['timings']['read']:.1f} s"
-        durations.append(seconds)
-        devices = "{devices} {backend}".format(**record["machine"])
-        cells = f"{peak:.2f} GiB", f"{name} {error:.2%}"
-        print_row(study.model, f"{len(found):,}", devices, label, *times, *cells)
-    return durations
+    found = nibabel.load(folder / f"{name}.nii.gz").get_fdata().ravel()
+    error = np.median(np.nan_to_num(np.abs(found / np.resize(truth, len(found)) - 1), nan=1))
+    machine = json.loads((folder / "run.json").read_text("utf-8"))["machine"]
+    run = f"{len(found):,}", "".join(arguments[1].suffixes), "{devices} {backend}".format(**machine)
+    print_row(
+        study.model, *run, label, f"{seconds:.1f} s", f"{peak:.2f} GiB", f"{name} {error:.2%}"
+    )
+    return seconds
+
+
+def growth(study: Study, folder: Path) -> None:
+    cache = folder / "kernels"
+    for slices in (SLICES // 10, SLICES // 2, SLICES):
+        arguments = study.save(folder, (SIDE, SIDE, slices), "curves.nii.gz")
+        for label in ["compiled"] * (slices == SLICES // 10) + ["cached"]:
+            fit(study, arguments, label, cache=cache)
+
+
+def cores(study: Study, folder: Path) -> str:
+    arguments = study.save(folder, (SIDE, SIDE, SLICES))
+    one, two = (
+        fit(study, arguments, "cached", 2, cache=folder / "kernels", cores=k) for k in (1, 2)
+    )
+    return f"{study.model}: two cores are {one / two:.2f}× one."
 
 
 def stacks(folder: Path) -> None:
     print_row("Slices", "Counts", "Command", "Peak memory", header=True)
     phantom = pet_phantom("brain", 128)
     geometry = {name: x for name, x in vars(phantom.geometry).items() if x is not None}
-    for slices in (400, 4000):
+    for slices in (300, 3000):
         counts = np.broadcast_to(phantom.counts.astype(np.float32), (slices, *phantom.counts.shape))
         np.savez(file := folder / "study.npz", counts=counts, background=0, **geometry)
         seconds, peak = time_command("pet", file, "--method=fbp", "--out", folder, "--overwrite")
@@ -49,23 +64,21 @@ def stacks(folder: Path) -> None:
 
 def main() -> None:
     stay_on_cpu()
-    header = "Model", "Voxels", "Devices", "Kernels", "Command", "Unpacking", "Peak memory"
-    print_row(*header, "Median error", header=True)
+    header = (
+        "Model",
+        "Voxels",
+        "File",
+        "Devices",
+        "Kernels",
+        "Command",
+        "Peak memory",
+        "Median error",
+    )
+    print_row(*header, header=True)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        warm, gains = {"cache": folder / "kernels"}, []
-        for study in (icg_study(100_003), two_tissue_study(100_003)):
-            both = {"cached": warm, "cached, one core": warm | {"cores": 1}}
-            first = {"compiled": warm, "compiled, one core": warm | {"cores": 1}}
-            tenth = np.array(fit(study, SLICES // 10, folder, first | both)[2:])
-            fit(study, SLICES // 2, folder, {"cached": warm})
-            whole = np.array(fit(study, SLICES, folder, both))
-            added = whole - tenth
-            gains.append(
-                f"{study.model}: all cores are {whole[1] / whole[0]:.2f}× one, and "
-                f"{added[1] / added[0]:.2f}× on the time that the larger study adds."
-            )
-        print("", *gains, sep="\n")
+        folder, studies = Path(name), (icg_study(100_003), two_tissue_study(100_003))
+        growth(studies[0], folder)
+        print("", *[cores(study, folder) for study in studies], sep="\n")
         print()
         stacks(folder)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxfilt.core.backend import stored
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.particle import ParticleFilter, ParticleState, systematic_resample
@@ -100,9 +101,12 @@ class ParticleTracker(Filter[Start, _State]):
             return self._filter(self.key).step(NormalOffset(), cloud, measured)[0]
 
         clouds = jax.vmap(advance)(state.clouds, seen)
-        moves = (
-            jax.vmap(_most_probable)(clouds, seen)[:, None] if self.most_probable else clouds.mean
-        )
+        if self.most_probable:
+            moves = jax.vmap(_most_probable)(clouds, seen)[:, None]
+        else:  # `clouds.mean`, without the last axis of one that makes its sum slow
+            moves = stored(jnp.sum(jnp.exp(clouds.log_weights) * clouds.particles[..., 0], 1))[
+                :, None
+            ]
         contour = _respaced(before + smoothed(moves, HARMONICS) * normals(before))
         clouds = dataclasses.replace(clouds, particles=clouds.particles - moves[:, None])
 
