@@ -7,6 +7,7 @@ import pytest
 import jaxfilt
 
 jaxfilt.configure_cpu(2)
+os.environ["JAXFILT_CACHE"] = "off"  # so that commands leave the user's own alone
 
 
 @pytest.fixture(scope="session")

@@ -43,8 +43,13 @@ def take_rows(rows: np.ndarray, index: Any) -> np.ndarray:
     """`rows[index]`. If those are scattered all over a file, few pages are held at a time."""
     if _mapping(rows) is None:
         return rows[index]
-    if rows.flags.c_contiguous:
+    if rows.flags.c_contiguous and isinstance(index, slice):
         taken = np.array(rows[index])
+    elif rows.flags.c_contiguous:
+        taken = np.empty((len(index), rows.shape[1]), rows.dtype)
+        for start in range(0, len(index), 512):
+            taken[start : start + 512] = rows[index[start : start + 512]]
+            release(rows)
     else:
         taken = np.empty((len(rows[index, 0]), rows.shape[1]), rows.dtype, order="F")
         for start in range(0, rows.shape[1], 8):
