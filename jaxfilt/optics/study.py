@@ -68,9 +68,9 @@ def _dead_fibres(coupling: Readings, dark: Bool[np.ndarray, "sources detectors"]
     dead = np.zeros(coupling.shape, bool)
     for kind, others in (("source", 2), ("detector", 1)):
         # Its best reading may be chance, as dark noise is large beside the faintest light.
-        here = (_median(coupling, others) < _DEAD * usual) | np.all(
-            dark[None] | np.isnan(coupling), others, keepdims=True
-        ) & np.any(dark[None], others, keepdims=True)
+        here = _median(coupling, others) < _DEAD * usual
+        silent = np.all(dark | np.isnan(coupling), others, keepdims=True)
+        here |= silent & np.any(dark[None], others, keepdims=True)
         if len(numbers := np.flatnonzero(here.any(axis=0))):
             frames = "" if here.all(axis=0).sum() == len(numbers) else " in some frames"
             warn(
