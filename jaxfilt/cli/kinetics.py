@@ -170,10 +170,8 @@ def kinetics(
         raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
     if ":" in model:
         sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
-    if input and len(input) > 2:
-        raise InputError("Give --input once or twice. For one a study, write {study} in its path.")
     files: Files = {"input": None, "times": times, "mask": mask, "tuned": tuned}
-    files |= dict(zip(("input", "second_input"), input or [], strict=False))
+    files |= dict(zip(("input", "second_input"), (input or [])[-2:], strict=False))
     options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
     options |= {"fit_delay": fit_delay, "max_delay": max_delay, "model": model, "tune": tune}
     work = functools.partial(_fit_study, options, dt)

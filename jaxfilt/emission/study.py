@@ -4,6 +4,7 @@ import copy
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -134,7 +135,9 @@ class PetStudy(Study):
         assert self.mu_per_cm is not None
         index *= self.mu_per_cm.strides[0] != 0
         if (last := vars(self).get("_last_survival", (None, None)))[0] != index:
-            chance = survival(self._lines, self.mu_per_cm[index], len(self._projector.output_shape))
+            with jax.ensure_compile_time_eval():  # `expected` may be called under jit
+                axes = len(self._projector.output_shape)
+                chance = survival(self._lines, self.mu_per_cm[index], axes)
             self._last_survival = last = index, np.asarray(chance)
         return last[1]
 

@@ -175,9 +175,7 @@ def read_input_function(
 
     `unit` is that of the curves, and `injection_s` the time in the tables that becomes zero.
     """
-    if len(paths) > 2:
-        raise InputError("--input is given more than twice. Merge the tables into one.")
-    recordings = {}
+    recordings, stated = {}, unit
     for path in paths:
         with reading(path):
             found = _recording(path, injection_s)
@@ -191,6 +189,9 @@ def read_input_function(
                 )
             unit = unit or next(filter(None, units), None)
             recordings[path] = _in_unit(found, unit)
+    if len(paths) > 1 and all({"plasma", "total_plasma"} & set(x) for x in recordings.values()):
+        warn(f"Several inputs hold plasma, and only the last is used: {paths[-1]}.")
+        return read_input_function(paths[-1], unit=stated, injection_s=injection_s)
     *sampler, manual = sorted(recordings, key=lambda path: len(recordings[path]))
     with blame(manual):
         recording = recordings[manual]

@@ -116,3 +116,11 @@ def test_mapped_arrays_read_like_any_other(tmp_path, monkeypatch, order):
     np.testing.assert_array_equal(
         nth_true(values > 0.5, ranks), np.flatnonzero(values > 0.5)[ranks]
     )
+
+
+def test_a_later_input_with_plasma_replaces_an_earlier_one(jaxfilt):
+    subject("a/scan", 0.2, [])
+    save("other.csv", "time,plasma", [0, 10, 3600], [0, 1, 1])
+    status, message = jaxfilt("kinetics", "a/scan.csv", "--input", "other.csv", *FIT)
+    assert status == 0 and "only the last is used" in message
+    assert found_k1(".") == pytest.approx(0.2, rel=0.01)

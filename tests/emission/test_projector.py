@@ -106,3 +106,11 @@ def test_gradient_by_the_attenuation_map():
 def test_impossible_geometries(change, words):
     with pytest.raises(InputError, match=words):
         PLAIN.replace(**change)
+
+
+def test_expected_counts_under_jit_with_a_map_for_each_slice():
+    geometry = Geometry((16, 16), 4.0, [0, 90], np.arange(-14, 15, 4))
+    maps = np.multiply.outer([0.05, 0.1], np.ones((16, 16)))
+    study = PetStudy(np.ones((2, 2, 8)), geometry, mu_per_cm=maps)
+    found = jax.jit(study.expected)(np.ones((2, 16, 16)))
+    np.testing.assert_allclose(found.mean((1, 2)), 64 * np.exp([-0.32, -0.64]), rtol=1e-3)
