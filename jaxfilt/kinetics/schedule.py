@@ -122,9 +122,7 @@ def _supply(
 def _padded(schedule: Schedule, sizes_per_octave: int) -> Schedule:
     """With idle steps after the last frame, so that other subjects' inputs give the same shapes."""
     count = len(schedule.steps.rung)
-    unit = max(
-        (1 << (count - 1).bit_length()) // (1 if sizes_per_octave == 1 else 2 * sizes_per_octave), 1
-    )
+    unit = max((1 << (count - 1).bit_length()) // (2 * sizes_per_octave), 1)
     extra = -count % unit
     steps = jax.tree.map(lambda x: np.pad(x, (0, extra)), schedule.steps)
     steps.rung[count:] = schedule.steps.rung.min()

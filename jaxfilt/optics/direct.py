@@ -142,10 +142,10 @@ def fit_directly(
         prior = prior.with_edges(at.maps, power)
         update, before = _Update(prior, summary.jacobian(at.slopes), variance), at
         means, maps = (new - old for new, old in zip(update.target(at), at[:2], strict=True))
-        size = np.abs(means[:, None] + maps).max()
+        size, cost = np.abs(means[:, None] + maps).max(), update.cost(at)
         for length in 0.5 ** np.arange(6) / max(size / 2, 1):
             trial = point(at.means + length * means, at.maps + length * maps)
-            if update.cost(trial) < update.cost(at):
+            if update.cost(trial) < cost:
                 at = trial
                 break
         white, freedom = update.prior.white(at.maps), update.freedom()

@@ -63,12 +63,16 @@ class Medium:
         if (nodes_mm is None) != (elements is None) or (radius_mm is None and nodes_mm is None):
             raise InputError("Give radius_mm for a disc, or both nodes_mm and elements for a mesh.")
         mesh, kept = (None, None) if nodes_mm is None else checked_mesh(nodes_mm, elements)
-        given = {"mua_per_mm": mua_per_mm, "musp_per_mm": musp_per_mm}
-        given |= {"mua_emission_per_mm": mua_per_mm, "musp_emission_per_mm": musp_per_mm}
-        for name, own in zip(
-            list(given)[2:], (mua_emission_per_mm, musp_emission_per_mm), strict=True
-        ):
-            given[name] = given[name] if own is None else own
+        given = {
+            "mua_per_mm": mua_per_mm,
+            "musp_per_mm": musp_per_mm,
+            "mua_emission_per_mm": mua_per_mm
+            if mua_emission_per_mm is None
+            else mua_emission_per_mm,
+            "musp_emission_per_mm": musp_per_mm
+            if musp_emission_per_mm is None
+            else musp_emission_per_mm,
+        }
         count = None if nodes_mm is None else np.shape(nodes_mm)[0]
         values = [_property(value, name, count) for name, value in given.items()]
         mua, musp = (float(np.median(x)) for x in values[:2])

@@ -17,9 +17,14 @@ class Noise(NamedTuple):
     weights: Series  # 1 / sd, and 0 where nothing was measured
 
 
+def finite_median(values: np.ndarray, axis: int | None) -> np.ndarray:
+    """It keeps the axis, and is NaN without a warning where nothing is finite."""
+    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis, keepdims=True), np.nan)
+
+
 def levels_of(shares: Series) -> tuple[Float[np.ndarray, " pairs"], Float[np.ndarray, " frames"]]:
     """Each pair's multiple of the typical curve, and that curve."""
-    typical = np.ma.median(np.ma.masked_invalid(shares), axis=0).filled(0)
+    typical = np.nan_to_num(finite_median(shares, 0)[0])
     if np.mean(typical > 0) < 0.9:  # as where most readings hold no photon
         typical = np.ma.masked_invalid(shares).mean(axis=0).filled(0)
     sizes = np.isfinite(shares) @ np.abs(typical)

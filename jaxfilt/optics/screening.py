@@ -15,13 +15,14 @@ _RISING = 0.9  # of the peak
 
 def _stray_pairs(weights: Float[np.ndarray, "pairs cells"], series: Series) -> np.ndarray:
     """Pairs that see nearly the same tissue have nearly the same level, wherever the dye is."""
-    levels, typical = levels_of(series / weights.sum(axis=1, keepdims=True))
+    shares = series / weights.sum(axis=1, keepdims=True)
+    levels, typical = levels_of(shares)
     stray = np.all((series == 0) | np.isnan(series), axis=1)
     if len(levels) < 3 * _NEIGHBOURS:
         return stray
     roots = np.sqrt(np.abs(weights) / np.abs(weights).sum(axis=1, keepdims=True))
     usual = np.median(levels[np.argsort(-roots @ roots.T, axis=1)[:, 1 : _NEIGHBOURS + 1]], axis=1)
-    left = series / weights.sum(axis=1, keepdims=True) - levels[:, None] * typical
+    left = shares - levels[:, None] * typical
     error = np.sqrt(np.nansum(left**2, axis=1)) / (np.isfinite(series) @ np.abs(typical) + 1e-300)
     unlike = (levels < usual / _UNLIKE) | (levels > usual * _UNLIKE)
     return stray | (unlike & (usual > 0) & (np.abs(levels - usual) > 5 * error))

@@ -8,6 +8,7 @@ from jaxfilt.core.arguments import finite_array, real_array
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics import Frames
 from jaxfilt.optics.medium import Medium
+from jaxfilt.optics.noise import finite_median
 
 Readings = Float[np.ndarray, "frames sources detectors"]
 
@@ -58,17 +59,13 @@ class FluorescenceStudy:
         self.excitation = _readings(excitation, "excitation", [shape[1:], shape, (1, *shape[1:])])
 
 
-def _median(values: np.ndarray, axis: int | None) -> np.ndarray:
-    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis, keepdims=True), np.nan)
-
-
 def _dead_fibres(coupling: Readings, dark: Bool[np.ndarray, "sources detectors"]) -> np.ndarray:
     """The readings of fibres that pass next to no light, in some frames or in all."""
     usual = np.nanquantile(coupling, 0.75)
     dead = np.zeros(coupling.shape, bool)
     for kind, others in (("source", 2), ("detector", 1)):
         # Its best reading may be chance, as dark noise is large beside the faintest light.
-        here = _median(coupling, others) < _DEAD * usual
+        here = finite_median(coupling, others) < _DEAD * usual
         silent = np.all(dark | np.isnan(coupling), others, keepdims=True)
         here |= silent & np.any(dark[None], others, keepdims=True)
         if len(numbers := np.flatnonzero(here.any(axis=0))):
@@ -83,7 +80,7 @@ def _dead_fibres(coupling: Readings, dark: Bool[np.ndarray, "sources detectors"]
 
 def _roughness(ratios: Readings) -> float:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return _median(np.abs(np.diff(ratios, 2, axis=0) / ratios[1:-1]), None).item()
+        return finite_median(np.abs(np.diff(ratios, 2, axis=0) / ratios[1:-1]), None).item()
 
 
 def _steadied(excitation: Readings, emission: Readings) -> Readings:

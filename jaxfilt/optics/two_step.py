@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilt.optics.art import art
-from jaxfilt.optics.noise import Series
+from jaxfilt.optics.noise import Series, finite_median
 
 _RELAXATION = 0.5
 _STRIDE, _MOST_SWEEPS = 2, 64
@@ -15,8 +15,7 @@ _FOLDS, _PERIODS = 8, 4
 
 def _uniform(weights: np.ndarray, frames: np.ndarray) -> Float[np.ndarray, "frames 1"]:
     """The body that fits each frame best, as ART fills unseen places with its start."""
-    levels = np.ma.masked_invalid(frames / weights.sum(axis=1))
-    return np.ma.median(levels, axis=1).filled(np.nan)[:, None]
+    return finite_median(frames / weights.sum(axis=1), 1)
 
 
 def _best_sweeps(weights: np.ndarray, frames: np.ndarray, relaxation: float) -> int:

@@ -25,6 +25,11 @@ class Estimate(NamedTuple):
     similarity: Float[Array, " points"]  # D there
 
 
+def moment(clouds: ParticleState, order: int) -> Float[Array, " points"]:
+    """Of each point's particles, without the last axis of one that makes `clouds.mean` slow."""
+    return stored(jnp.sum(jnp.exp(clouds.log_weights) * clouds.particles[..., 0] ** order, 1))
+
+
 def iso_offsets(
     values: Float[Array, "points samples"], levels: Float[Array, " levels"]
 ) -> Float[Array, "levels points"]:
@@ -60,8 +65,7 @@ def estimate(
     lines = contour + iso[..., None] * normals(contour)
     alike = jnp.maximum(similarity(lines, contour), LEAST_SIMILARITY)
     change = jnp.sum((flow.at(lines) - flow_before) ** 2, -1)
-    weights, particles = jnp.exp(clouds.log_weights), clouds.particles[..., 0]
-    mean, square = (stored(jnp.sum(weights * x, 1)) for x in (particles, particles**2))
+    mean, square = moment(clouds, 1), moment(clouds, 2)
     distance = iso**2 - 2 * iso * mean + square  # the mean over particles
     best = jnp.argmin((change / K_FLOW**2 + distance / K_PARTICLES**2) / alike[:, None], 0)
     return Estimate(stored(iso[best, jnp.arange(len(best))]), stored(alike[best]))

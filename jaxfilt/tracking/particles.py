@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfilt.core.backend import stored
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.particle import ParticleFilter, ParticleState, systematic_resample
 from jaxfilt.tracking.gvf import flow_round
-from jaxfilt.tracking.likelihood import Estimate, estimate
+from jaxfilt.tracking.likelihood import Estimate, estimate, moment
 from jaxfilt.tracking.matching import Look, is_seen, look, match
 from jaxfilt.tracking.passes import Found, Start
 from jaxfilt.tracking.profiles import normals, sample, smoothed
@@ -103,10 +102,8 @@ class ParticleTracker(Filter[Start, _State]):
         clouds = jax.vmap(advance)(state.clouds, seen)
         if self.most_probable:
             moves = jax.vmap(_most_probable)(clouds, seen)[:, None]
-        else:  # `clouds.mean`, without the last axis of one that makes its sum slow
-            moves = stored(jnp.sum(jnp.exp(clouds.log_weights) * clouds.particles[..., 0], 1))[
-                :, None
-            ]
+        else:
+            moves = moment(clouds, 1)[:, None]
         contour = _respaced(before + smoothed(moves, HARMONICS) * normals(before))
         clouds = dataclasses.replace(clouds, particles=clouds.particles - moves[:, None])
 
