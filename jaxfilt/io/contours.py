@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxfilt.errors import InputError
 from jaxfilt.io.blame import reading
-from jaxfilt.io.images import is_image, read_image, turn_to
+from jaxfilt.io.images import is_image, is_stored_alike, read_image, turn_to
 from jaxfilt.io.tables import numbers_in, read_columns, write_table
 from jaxfilt.io.voxels import Space
 from jaxfilt.tracking import Track
@@ -48,7 +48,7 @@ def _from_picture(path: Path, frames: int, start_frame: int) -> np.ndarray:
 
 def _onto(mask: np.ndarray, own: Space, target: Space) -> np.ndarray:
     """Converters of DICOM flip the rows. An affine of mere sizes says nothing of the place."""
-    if np.array_equal(own.affine, np.diag(np.diag(own.affine))):
+    if is_stored_alike(own, target) or np.array_equal(own.affine, np.diag(np.diag(own.affine))):
         return mask
     mask, affine = turn_to(mask, own, target)
     corners = np.array([[x, y, 0, 1] for x in (0, mask.shape[0]) for y in (0, mask.shape[1])]).T

@@ -15,7 +15,7 @@ from jaxfilt.io.archives import read_archive
 from jaxfilt.io.blame import blame, reading
 from jaxfilt.io.dicom.files import is_dicom
 from jaxfilt.io.dicom.projections import PATIENT_AXES, nm_arrays
-from jaxfilt.io.images import read_image, turn_to, write_image
+from jaxfilt.io.images import is_stored_alike, read_image, turn_to, write_image
 from jaxfilt.io.interfile import Header, is_interfile
 from jaxfilt.io.limits import check_side
 from jaxfilt.io.sinograms import pet_arrays, spect_arrays
@@ -124,7 +124,7 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
         if data.size != np.prod(data.shape[:3]):
             raise InputError(f"It has shape {data.shape}. Give one image for all frames.")
         # An identity affine is a placeholder, and says nothing of the patient.
-        target = space if np.array_equal(space.affine, np.eye(4)) else grid.space((1, 1, 1))
+        target = space if is_stored_alike(space, Space(np.eye(4))) else grid.space((1, 1, 1))
         turned = turn_to(data.reshape(data.shape[:3]), space, target)[0][..., 0]
         sides = nibabel.affines.voxel_sizes(space.affine)
         if not np.allclose(sides, 1) and np.isclose(sides, grid.pixel_mm, rtol=0.02).sum() < 2:

@@ -73,6 +73,11 @@ def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (*shape, *[1] * (4 - len(shape)))
 
 
+def is_stored_alike(one: Space, other: Space) -> bool:
+    """Whether voxels pair up by their indices: the headers agree, or one has no orientation."""
+    return not (one.code and other.code) or np.array_equal(one.header_affine, other.header_affine)
+
+
 def turn_to(data: np.ndarray, source: Space, target: Space) -> tuple[np.ndarray, np.ndarray]:
     """The voxels with their axes flipped and swapped to run like the target's, and their affine."""
     data = data.reshape(_padded(data.shape))
@@ -85,7 +90,7 @@ def read_mask(path: Path, shape: tuple[int, ...], space: Space | None) -> np.nda
     """A mask on the grid of an image. It may store the same voxels in another order."""
     mask = read_image(path)
     data, shift = mask.data, 0.0
-    if space and mask.space:
+    if space and mask.space and not is_stored_alike(mask.space, space):
         data, affine = turn_to(data, mask.space, space)
         corners = np.array([[*corner, 1] for corner in np.ndindex(2, 2, 2)]).T
         corners[:3] *= np.array(_padded(shape)[:3])[:, None] - 1
@@ -108,7 +113,7 @@ def write_image(
     path: Path, data: np.ndarray, space: Space | None, time_step: float | None = None
 ) -> None:
     """As float32 .nii.gz, with three axes at least."""
-    affine, code = space or Space(np.eye(4))
+    affine, code, _ = space or Space(np.eye(4))
     data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
     kind = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
     image = kind(np.broadcast_to(np.float32(0), data.shape), affine)

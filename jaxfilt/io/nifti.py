@@ -11,11 +11,12 @@ from typing import Any
 import nibabel
 import numpy as np
 from isal import igzip, isal_zlib
+from jaxtyping import Float
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from jaxfilt.core.ledger import ledger
-from jaxfilt.errors import InputError
+from jaxfilt.errors import InputError, warn
 from jaxfilt.io.blame import reading
 from jaxfilt.io.limits import MOST_VALUES, check_size
 from jaxfilt.io.voxels import OpenImage, Space, Volume, Voxels
@@ -121,6 +122,45 @@ def _load(path: Path) -> Any:
         logger.disabled = before
 
 
+def _sizes(sides: Float[np.ndarray, " 3"]) -> str:
+    return " × ".join(f"{side:.4g}" for side in sides)
+
+
+def _corrected(image: Any, name: str) -> Float[np.ndarray, "4 4"]:
+    """The affine, in the header's unit, once it is reconciled with pixdim."""
+    header, affine = image.header, image.affine
+    pixdim = np.array([x if 0 < x < np.inf else 1 for x in header["pixdim"][1:4]], float)
+    if not header["sform_code"]:  # without a qform either, nibabel would mirror x
+        return affine if header["qform_code"] else np.diag([*pixdim, 1])
+    if header["qform_code"] and header["pixdim"][0] * np.linalg.det(affine) < 0:
+        warn(
+            f"In {name}, the qform is the mirror image of the sform. The sform is used; check "
+            "left against right, and correct the header."
+        )
+    sides = nibabel.affines.voxel_sizes(affine)
+    differs = ~np.isclose(sides, pixdim, rtol=0.01) & (np.array([*image.shape, 1, 1][:3]) > 1)
+    if not differs.any() or np.allclose(pixdim, 1):
+        return affine
+    unscaled = np.allclose(sides, 1)  # only directions, as in the ACDC challenge's files
+    if not unscaled or affine[:3, 3].any():
+        warn(
+            f"In {name}, the voxels measure {_sizes(sides)} by the sform but {_sizes(pixdim)} by "
+            f"pixdim. The {'latter' if unscaled else 'former'} is used; if that is wrong, correct "
+            "the header."
+        )
+    return affine * [*pixdim, 1] if unscaled else affine
+
+
+def _space(image: Any, name: str) -> Space:
+    header = image.header
+    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine) < 4:
+        raise InputError("Its affine is singular or not finite. Correct the header.")
+    to_mm = np.diag([_MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)] * 3 + [1.0])
+    affine, stated = to_mm @ _corrected(image, name), to_mm @ image.affine
+    code = int(header["sform_code"] or header["qform_code"])
+    return Space(affine, code, None if np.array_equal(affine, stated) else stated)
+
+
 def open_nifti(path: Path) -> OpenImage:
     with _damage_as_input_error(path):
         image = _load(path)
@@ -128,11 +168,7 @@ def open_nifti(path: Path) -> OpenImage:
             raise InputError("This is Analyze, which has no orientation. Convert it to NIfTI.")
         voxels = _NiftiVoxels(image)
     header: Any = image.header
-    units = int(header["xyzt_units"])
-    affine = np.diag([_MILLIMETRES.get(units & 7, 1.0)] * 3 + [1.0]) @ image.affine
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
-        raise InputError("Its affine is singular or not finite. Correct the header.")
-    space = Space(affine, int(header["sform_code"] or header["qform_code"] or 2))
+    units, space = int(header["xyzt_units"]), _space(image, path.name)
     seconds, step = _SECONDS.get(units & 56), float(str(header["pixdim"][4]))
     if seconds is None or not 0 < step < np.inf:
         return OpenImage(voxels, space)

@@ -17,7 +17,12 @@ class Space(NamedTuple):
     """Where the voxels lie, in mm, and NIfTI's code for the frame of reference."""
 
     affine: Float[np.ndarray, "4 4"]
-    code: int = 2
+    code: int = 2  # 0 where the file gives only the voxels' sizes
+    stated: Float[np.ndarray, "4 4"] | None = None  # the header's affine, where that was corrected
+
+    @property
+    def header_affine(self) -> Float[np.ndarray, "4 4"]:
+        return self.affine if self.stated is None else self.stated
 
 
 class Voxels(ABC):

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfilt import InputError
+from jaxfilt import DataWarning, InputError
+from jaxfilt.io.contours import read_contour
 from jaxfilt.io.images import Space, read_image, read_mask, write_image
 from jaxfilt.io.kinetics import open_curves
+from jaxfilt.io.sequences import read_sequence
 from jaxfilt.io.timing import read_timing
 from tests.io.reading import read_curves
 
@@ -122,6 +124,65 @@ def test_a_mask_may_store_the_same_grid_in_another_order(tmp_path):
     nibabel.save(mask.as_reoriented([[1, -1], [0, 1], [2, -1]]), tmp_path / "mask.nii")
     found = read_mask(tmp_path / "mask.nii", VOXELS.shape[:3], Space(nifti().affine))
     assert_array_equal(found, VOXELS[..., 0])
+
+
+def saved(path, data, sform, pixdim):
+    """With a header as it is given, which nibabel would otherwise make consistent."""
+    image = nibabel.Nifti1Image(data, None)
+    image.header.set_sform(sform)
+    image.header["pixdim"][1:4] = pixdim
+    nibabel.save(image, path)
+    return path
+
+
+DIRECTIONS, SIDES = np.diag([-1.0, -1, 1, 1]), (1.5, 2, 10)
+
+
+def test_an_image_without_orientation_is_not_mirrored_and_gains_none(tmp_path):
+    space = read_image(saved(tmp_path / "a.nii", VOXELS, None, SIDES)).space
+    assert_array_equal(space.affine, np.diag([*SIDES, 1]))  # NIfTI-1's method 1
+    write_image(tmp_path / "b.nii.gz", VOXELS[..., 0], space)
+    header = nibabel.load(tmp_path / "b.nii.gz").header
+    assert (header["qform_code"], header["sform_code"], header.get_zooms()) == (0, 0, SIDES)
+
+
+@pytest.mark.parametrize("sform", [None, DIRECTIONS, np.eye(4)])
+def test_pixdim_gives_the_sizes_that_an_affine_lacks(tmp_path, sform):
+    cine = read_sequence(saved(tmp_path / "a.nii", VOXELS[:, :, :1], sform, SIDES))
+    assert cine.pixel_mm == (2, 1.5)
+    # One mask keeps the image's header, one only its affine, and one has no orientation.
+    drawn = VOXELS[:, :, :1, 0]
+    saved(tmp_path / "b.nii", drawn, sform, SIDES)
+    nibabel.save(
+        nibabel.Nifti1Image(drawn, nibabel.load(tmp_path / "a.nii").affine), tmp_path / "c.nii"
+    )
+    saved(tmp_path / "d.nii", drawn, None, 1)
+    for name in ("b.nii", "c.nii", "d.nii"):
+        assert_array_equal(read_mask(tmp_path / name, drawn.shape, cine.space), drawn)
+        assert_array_equal(read_contour(tmp_path / name, 3, 0, cine.space), drawn[..., 0].T)
+
+
+@pytest.mark.parametrize(
+    ("sform", "used"),
+    [(np.diag([3.0, 3, 3, 1]), (3, 3, 3)), (DIRECTIONS + 7 * np.eye(4, k=3), SIDES)],
+)
+def test_two_voxel_sizes_in_one_header_are_pointed_out(tmp_path, sform, used):
+    with pytest.warns(DataWarning, match="by the sform but 1.5 × 2 × 10 by pixdim"):
+        space = read_image(saved(tmp_path / "a.nii", VOXELS, sform, SIDES)).space
+    assert_allclose(nibabel.affines.voxel_sizes(space.affine), used)
+
+
+def test_a_pixdim_of_ones_leaves_the_affine_alone(tmp_path):
+    space = read_image(saved(tmp_path / "a.nii", VOXELS, nifti().affine, 1)).space
+    assert_array_equal(space.affine, nifti().affine)
+
+
+def test_a_qform_that_mirrors_the_sform_is_pointed_out(tmp_path):
+    image = nifti()
+    image.header.set_qform(np.diag([-2.0, 2, 3, 1]), 1)
+    nibabel.save(image, tmp_path / "a.nii")
+    with pytest.warns(DataWarning, match="mirror image"):
+        read_image(tmp_path / "a.nii")
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.hdr"])
