@@ -10,16 +10,17 @@ from jaxtyping import Float
 
 from jaxfilt.emission import Geometry, PetStudy, SpectGeometry, SpectStudy
 from jaxfilt.emission.arrays import finite_array, positive_number
-from jaxfilt.errors import InputError
+from jaxfilt.errors import InputError, warn
 from jaxfilt.io.archives import read_archive
 from jaxfilt.io.blame import blame, reading
 from jaxfilt.io.dicom.files import is_dicom
-from jaxfilt.io.dicom.projections import PATIENT_AXES, nm_arrays
+from jaxfilt.io.dicom.projections import nm_arrays
 from jaxfilt.io.images import is_stored_alike, read_image, turn_to, write_image
 from jaxfilt.io.interfile import Header, is_interfile
 from jaxfilt.io.limits import check_side
-from jaxfilt.io.sinograms import pet_arrays, spect_arrays
-from jaxfilt.io.voxels import Space
+from jaxfilt.io.orbits import spect_arrays
+from jaxfilt.io.sinograms import pet_arrays
+from jaxfilt.io.voxels import Orientation, Space
 
 _REQUIRED = ("counts", "angles_deg", "bins_mm", "image_shape", "pixel_mm")
 _GEOMETRY = tuple(inspect.signature(Geometry).parameters)
@@ -32,11 +33,11 @@ _PET_INPUTS = ("faulty", "input_matrix")
 class Grid(NamedTuple):
     pixel_mm: float
     slice_mm: float
-    axes: tuple[int, int, int] = (1, 1, 1)  # -1 where one runs against the patient's in NIfTI
+    orientation: Orientation = Orientation()
 
     def space(self, shape: tuple[int, ...]) -> Space:
         """For (nx, ny, slices): centred on the scanner's axis, and on the middle slice."""
-        sides = np.array([self.pixel_mm, self.pixel_mm, self.slice_mm]) * self.axes
+        sides = np.array([self.pixel_mm, self.pixel_mm, self.slice_mm]) * self.orientation.axes
         affine = np.diag([*sides, 1.0])
         affine[:3, 3] = -sides * (np.array(shape) - 1) / 2
         return Space(affine, 1)
@@ -60,7 +61,8 @@ class PetFile(NamedTuple):
 def _grid(arrays: dict[str, Any]) -> Grid:
     check_side(finite_array(arrays["image_shape"], "image_shape").max(initial=0))
     pixel = positive_number(arrays["pixel_mm"], "pixel_mm")
-    return Grid(pixel, positive_number(arrays.get("slice_mm", pixel), "slice_mm"))
+    slice_mm = positive_number(arrays.get("slice_mm", pixel), "slice_mm")
+    return Grid(pixel, slice_mm, arrays.get("orientation", Orientation()))
 
 
 def _only(arrays: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -92,32 +94,58 @@ def read_pet(path: Path, mu: Path | None = None) -> PetFile:
         return PetFile(study, grid, _only(arrays, _PET_INPUTS))
 
 
-def _spect_arrays(path: Path, energy_window: int | None) -> tuple[dict[str, Any], Grid]:
+def _spect_arrays(path: Path, energy_window: int | None) -> dict[str, Any]:
     if is_dicom(path):
-        arrays = nm_arrays(path, energy_window)
-        return arrays, _grid(arrays)._replace(axes=PATIENT_AXES)
+        return nm_arrays(path, energy_window)
     with reading(path):
         if not _is_archive(path):
-            arrays = spect_arrays(Header(path), energy_window)
-        elif energy_window is None:
-            arrays = read_archive(path, _REQUIRED, (*_CAMERA, *_SPECT_MAPS, "slice_mm"))
-        else:
+            return spect_arrays(Header(path), energy_window)
+        if energy_window is not None:
             raise InputError("An .npz study has no energy windows. Leave out --energy-window.")
-    return arrays, _grid(arrays)
+        return read_archive(path, _REQUIRED, (*_CAMERA, *_SPECT_MAPS, "slice_mm"))
 
 
 def read_spect(path: Path, mu: Path | None = None, energy_window: int | None = None) -> SpectFile:
     with blame(path, mu_per_cm=mu):
-        arrays, grid = _spect_arrays(path, energy_window)
+        arrays = _spect_arrays(path, energy_window)
+        grid = _grid(arrays)
         arrays |= {"mu_per_cm": read_map(mu, grid)} if mu else {}
         geometry = SpectGeometry(**_only(arrays, _CAMERA))
         study = SpectStudy(arrays["counts"], geometry, **_only(arrays, _SPECT_MAPS))
         return SpectFile(study, grid)
 
 
+def _check_voxels(
+    name: str, affine: Float[np.ndarray, "4 4"], shape: tuple[int, ...], grid: Grid
+) -> None:
+    """Of a map whose axes have been turned to run like the results'."""
+    sides = nibabel.affines.voxel_sizes(affine)
+    if np.allclose(sides, 1):  # a placeholder
+        return
+    if not np.allclose(sides[:2], grid.pixel_mm, rtol=0.02):
+        raise InputError(
+            f"Its voxels are {sides.round(3)} mm, but the study's pixels are "
+            f"{grid.pixel_mm:.4g}. Resample it onto a result."
+        )
+    stated = grid.slice_mm != grid.pixel_mm  # which is what a study without a spacing gets
+    if stated and shape[2] > 1 and not np.isclose(sides[2], grid.slice_mm, rtol=0.02):
+        warn(
+            f"The slices of {name} are {sides[2]:.4g} mm apart, and the study's "
+            f"{grid.slice_mm:.4g}, but they are paired one to one. Resample it onto a result."
+        )
+    askew = np.abs(affine[:3, :3] - np.diag(np.diag(affine)[:3])) @ (np.array(shape[:3]) - 1) / 2
+    if (askew > sides / 2).any():
+        warn(
+            f"{name} is oblique, by up to {askew.max():.3g} mm at its edge, which is not applied. "
+            "Resample it onto a result."
+        )
+
+
 def read_map(path: Path, grid: Grid) -> np.ndarray:
     """As ([slices,] ny, nx). NIfTI has the axes of the results, and is turned to match them."""
     data, space = read_image(path)[:2]
+    for doubt in grid.orientation.doubts:
+        warn(f"Check that {path.name} lines up with the result. In the study, {doubt}.")
     if space is None:
         return data
     with reading(path):
@@ -125,14 +153,14 @@ def read_map(path: Path, grid: Grid) -> np.ndarray:
             raise InputError(f"It has shape {data.shape}. Give one image for all frames.")
         # An identity affine is a placeholder, and says nothing of the patient.
         target = space if is_stored_alike(space, Space(np.eye(4))) else grid.space((1, 1, 1))
-        turned = turn_to(data.reshape(data.shape[:3]), space, target)[0][..., 0]
-        sides = nibabel.affines.voxel_sizes(space.affine)
-        if not np.allclose(sides, 1) and np.isclose(sides, grid.pixel_mm, rtol=0.02).sum() < 2:
-            raise InputError(
-                f"Its voxels are {sides.round(3)} mm, but the study's pixels are "
-                f"{grid.pixel_mm:.4g}. Resample it onto a result."
-            )
-        return turned.T if turned.shape[2] > 1 else turned[..., 0].T
+        turned, affine = turn_to(data.reshape(data.shape[:3]), space, target)
+        _check_voxels(path.name, affine, turned.shape, grid)
+    if grid.orientation.assumed and not np.array_equal(affine, space.affine):
+        warn(
+            f"{path.name} was turned to fit a patient who lay head first and supine. The study "
+            "does not say so: add 'patient orientation' and 'patient rotation' to its header."
+        )
+    return turned[..., 0].T if turned.shape[2] > 1 else turned[..., 0, 0].T
 
 
 def write_study(path: Path, geometry: Any, **arrays: Any) -> None:

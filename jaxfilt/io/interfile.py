@@ -11,6 +11,7 @@ from jaxfilt.core.ledger import ledger
 from jaxfilt.core.mapped import pieces
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.limits import check_size
+from jaxfilt.io.numbers import as_number
 from jaxfilt.io.text import encoding_of
 
 _LONGEST_HEADER = 1 << 20
@@ -108,6 +109,12 @@ class Header:
             return alike[0]
         raise InputError(f"Its data belong in {name}, which is missing. Copy that too.")
 
+    def _factor(self) -> float:
+        """STIR and XMedCon also take a number in 'quantification units' as the scale."""
+        factor = self.number("image scaling factor", 1, positive=True)
+        unit = as_number(self.text("quantification units", "1"))
+        return unit if factor == 1 and unit and 0 < unit < math.inf else factor
+
     def data(self, shape: tuple[int, ...]) -> np.ndarray:
         """With the slowest axis first."""
         packing = {
@@ -131,6 +138,6 @@ class Header:
         if dtype.itemsize > 1 and not self.occurrences("imagedata byte order"):
             warn(f"{self.path.name} gives no byte order, so it is read as big-endian.")
         values = np.memmap(file, dtype, "r", offset, shape).view(np.ndarray)
-        factor = self.number("image scaling factor", 1, positive=True)
+        factor = self._factor()
         parts = (x.copy() if factor == 1 else x * factor for x in pieces(values.ravel()))
         return ledger().joined(parts, shape, "C")

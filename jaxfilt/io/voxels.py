@@ -25,6 +25,14 @@ class Space(NamedTuple):
         return self.affine if self.stated is None else self.stated
 
 
+class Orientation(NamedTuple):
+    """How the columns, rows and slices of a reconstruction lie in the patient."""
+
+    axes: tuple[int, int, int] = (1, 1, 1)  # -1 where one runs against NIfTI's right, front or head
+    assumed: bool = False  # as the file does not say how the patient lay
+    doubts: tuple[str, ...] = ()  # about where the heads were, which matter only beside a map
+
+
 class Voxels(ABC):
     """Reading raises an `InputError` that names the file, if that turns out to be damaged."""
 

@@ -11,6 +11,7 @@ from tests.reference_dicom import write_dicom
 
 BINS, PIXEL = 33, 4.0
 CENTRES = (np.arange(BINS) - BINS // 2) * PIXEL
+LEFT, BACK = 25, -12  # of the source in the patient, in mm
 
 
 def projections(offsets):
@@ -23,6 +24,14 @@ def seen_at(degrees):
     return projections(25 * np.cos(np.radians(degrees)) - 12 * np.sin(np.radians(degrees)))
 
 
+def seen_from_outside(degrees):
+    """From a head at DICOM's angle, which grows from the patient's back towards the left."""
+    angles = np.radians(degrees)
+    # Someone at the head, upright and facing the patient, has this direction on the right.
+    outwards = np.stack([np.sin(angles), np.cos(angles), 0 * angles], -1)
+    return projections(np.cross(-outwards, [0, 0, 1]) @ [LEFT, BACK, 0])
+
+
 def source_in(counts, geometry):
     """x and y, from the sinusoid that the first slice's centroids lie on."""
     assert counts[0].any() and not counts[1:].any()
@@ -31,6 +40,11 @@ def source_in(counts, geometry):
     found, misfit, *_ = np.linalg.lstsq(np.transpose([np.cos(angles), np.sin(angles)]), centroids)
     assert misfit < 0.1
     return found
+
+
+def in_patient(counts, geometry, grid):
+    voxel = [*source_in(counts, geometry) / PIXEL + BINS // 2, 0]
+    return nibabel.affines.apply_affine(grid.space((BINS, BINS, 3)).affine, voxel)
 
 
 def interfile(folder, data, keys, dtype=">u2"):
@@ -76,6 +90,110 @@ def test_interfile_with_two_heads_and_two_windows(tmp_path):
         read_spect(file)
 
 
+STEPS = 30 * np.arange(6)
+ONE_HEAD = orbit(70, "CW")
+
+
+def one_head(folder, keys, data=None):
+    return interfile(folder, seen_at(70 - STEPS) if data is None else data, keys + ONE_HEAD)
+
+
+@pytest.mark.parametrize(
+    ("direction", "written", "extent"),
+    [("CW", [0, 120, 240], 180), ("CCW", [0, -120, -240], -180), ("CW", [0, 240, 120], 180)],
+)
+def test_gate_counts_its_start_angles_in_the_direction_of_rotation(
+    tmp_path, direction, written, extent
+):
+    """The last header is not as GATE writes them, and has been corrected by hand."""
+    # GATE calls a positive turn about its z axis CW, and repeats the heads in that sense.
+    in_gate = np.array([[0], [120], [240]]) + np.sign(extent) * STEPS
+    keys = "data description := GATE simulation\nnumber of detector heads := 3\n"
+    keys += "".join(orbit(x, direction).replace(":= 180", f":= {extent}") for x in written)
+    study, grid = read_spect(interfile(tmp_path, seen_at(-in_gate), keys))
+    assert_allclose(source_in(study.counts, study.geometry), [25, -12], atol=0.05)
+    np.save(tmp_path / "mu.npy", np.zeros((BINS, BINS)))
+    with pytest.warns(DataWarning, match="mu.npy lines up .* first head"):
+        read_map(tmp_path / "mu.npy", grid)
+
+
+@pytest.mark.parametrize(("start", "number_format"), [(0, "short float"), (180, "float")])
+def test_simind_begins_in_front_of_the_patient(tmp_path, start, number_format):
+    """As it writes its header, and as converted for STIR. Its radius may be in cm."""
+    keys = "originating system := simind\nRadius := 15\n" + orbit(start, "CW")
+    file = interfile(tmp_path, seen_from_outside(180 - STEPS), keys, "<f4")
+    file.write_text(file.read_text().replace("short float", number_format))
+    study, grid = read_spect(file)
+    assert_allclose(in_patient(study.counts, study.geometry, grid), [-LEFT, -BACK, 5], atol=0.05)
+    assert study.geometry.angles_deg[0, 0] == 180 and np.all(study.support[..., BINS // 2, :])
+    np.save(tmp_path / "mu.npy", np.zeros((BINS, BINS)))
+    with pytest.warns(DataWarning, match="SIMIND's zero angle"):
+        read_spect(file, tmp_path / "mu.npy")
+
+
+@pytest.mark.parametrize(("mode", "shift"), [("Single_value", 6), ("Corrected", 0)])
+def test_the_centre_of_rotation_is_applied(tmp_path, mode, shift):
+    angles = np.radians(70 - STEPS)
+    data = projections(25 * np.cos(angles) - 12 * np.sin(angles) + shift)
+    keys = f"Centre_of_rotation := {mode}\nX_offset := 6\nY_offset := 0.\n"
+    study = read_spect(one_head(tmp_path, keys, data)).study
+    assert_allclose(source_in(study.counts, study.geometry), [25, -12], atol=0.05)
+
+
+def test_heads_with_two_centres_or_pixel_sizes_do_not_pass(tmp_path):
+    keys = "number of detector heads := 2\n" + ONE_HEAD + "Centre_of_rotation := Corrected\n"
+    data, other = seen_at([70 - STEPS, 250 - STEPS]), orbit(250, "CW")
+    offset = "Centre_of_rotation := Single_value\nX_offset := 6\n"
+    with pytest.warns(DataWarning, match="centre of rotation differs"):
+        read_spect(interfile(tmp_path, data, keys + other + offset))
+    with pytest.raises(InputError, match="heads differ in 'scaling factor"):
+        read_spect(interfile(tmp_path, data, keys + other.replace(":= 4", ":= 3")))
+
+
+def reach(study):
+    return CENTRES[np.reshape(study.support, (-1, BINS, BINS))[0, BINS // 2] > 0].max()
+
+
+def test_a_radius_limits_the_image_unless_counts_lie_beyond_it(tmp_path):
+    assert reach(read_spect(one_head(tmp_path, "radius := 50\n")).study) == 48
+    with pytest.warns(DataWarning, match="beyond the orbit's radius of 5 mm"):
+        assert reach(read_spect(one_head(tmp_path, "radius := 5\n")).study) == 64
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("type of data := GSPECT", "gated"),
+        ("number of images in time window := 8", "gated"),
+        ("collimator type := fan beam", "only parallel holes"),
+        ("type of data := PET", "not SPECT"),
+    ],
+)
+def test_other_interfile_studies_are_refused(tmp_path, keys, words):
+    with pytest.raises(InputError, match=f"p.hs: .*{words}"):
+        read_spect(one_head(tmp_path, keys + "\n"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("Centre_of_rotation := For_every_angle", "centre of rotation"),
+        ("Y_offset := -3", "'Y_offset' is -3"),
+        ("patient rotation := left", r"position \(left\) is not applied"),
+        ("originating system := Acme", "comes from acme"),
+    ],
+)
+def test_camera_keys_that_are_not_applied_are_named(tmp_path, keys, words):
+    with pytest.warns(DataWarning, match=words):
+        read_spect(one_head(tmp_path, keys + "\n"))
+
+
+def test_public_projections_are_read_without_a_warning(data):
+    study, grid = read_spect(data / "interfile/spect_cylinder/input.hs")
+    assert nibabel.aff2axcodes(grid.space((1, 1, 1)).affine) == ("L", "P", "I")
+    assert np.hypot(*np.argwhere(study.support).T[-2:] - 63.5).max() * 3.32 <= 150
+
+
 @pytest.mark.parametrize("view_axis", [3, 2])
 def test_interfile_pet(tmp_path, view_axis):
     keys = "number of dimensions := 4\nmatrix size [4] := 1\nView offset (degrees) := 8\n"
@@ -88,17 +206,14 @@ def test_interfile_pet(tmp_path, view_axis):
     assert_allclose(source_in(study.counts, study.system), [25, -12], atol=0.05)
 
 
-LEFT, BACK = 25, -12  # of the source in the patient, in mm
+STARTS = ({"StartAngle": 180}, {"StartAngle": 270})
 
 
-def nm_file(folder, direction="CW", heads=({"StartAngle": 180}, {"StartAngle": 270}), **changes):
+def nm_file(folder, direction="CW", heads=STARTS, stored=np.asarray, **changes):
     """Two rotations, of which the second goes back, and a scatter window before the peak."""
     sign = 1 if direction == "CC" else -1
     turned = sign * np.array([[0, 30, 60], [60, 30, 0]])
-    angles = np.radians(np.array([180, 270])[:, None, None] + turned)
-    # Someone at the head, upright and facing the patient, has this direction on the right.
-    outwards = np.stack([np.sin(angles), np.cos(angles), 0 * angles], -1)
-    peak = projections(np.cross(-outwards, [0, 0, 1]) @ [LEFT, BACK, 0])
+    peak = stored(seen_from_outside(np.array([180, 270])[:, None, None] + turned))
     vectors = np.indices((2, 2, 2, 3)).reshape(4, -1) + 1
     names = ("EnergyWindow", "Detector", "Rotation", "AngularView")
     tags = {f"{name}Vector": x.tolist() for name, x in zip(names, vectors, strict=True)}
@@ -119,15 +234,24 @@ def nm_file(folder, direction="CW", heads=({"StartAngle": 180}, {"StartAngle": 2
 
 
 BY_ORIENTATION = [{"ImageOrientationPatient": [*x, 0, 0, 0, -1]} for x in ([1, 0], [0, -1])]
+MIRRORED = [{"ImageOrientationPatient": [*x, 0, 0, 0, -1]} for x in ([-1, 0], [0, 1])]
+UPSIDE_DOWN = [{"ImageOrientationPatient": [*x, 0, 0, 0, 1]} for x in ([1, 0], [0, -1])]
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"direction": "CC"}, {"heads": BY_ORIENTATION}, {"AngularViewVector": None}]
+    "options",
+    [
+        {},
+        {"direction": "CC"},
+        {"heads": BY_ORIENTATION},
+        {"AngularViewVector": None},
+        {"heads": MIRRORED, "stored": lambda x: x[..., ::-1]},
+        {"heads": UPSIDE_DOWN, "stored": lambda x: x[..., ::-1, :]},
+    ],
 )
 def test_nm_dicom_puts_the_source_on_the_patients_own_side(tmp_path, options):
     study, grid = read_spect(nm_file(tmp_path, **options), energy_window=2)
-    voxel = [*source_in(study.counts, study.geometry) / PIXEL + BINS // 2, 0, 1]
-    assert_allclose(grid.space((BINS, BINS, 3)).affine @ voxel, [-LEFT, -BACK, 5, 1], atol=0.05)
+    assert_allclose(in_patient(study.counts, study.geometry, grid), [-LEFT, -BACK, 5], atol=0.05)
     assert np.broadcast_to(study.sensitivity, study.counts.shape)[0, :, 0, 0].tolist() == [
         1,
         1,
@@ -136,6 +260,30 @@ def test_nm_dicom_puts_the_source_on_the_patients_own_side(tmp_path, options):
         2,
         2,
     ]
+
+
+def test_each_head_is_mirrored_by_its_own_orientation(tmp_path):
+    heads = [STARTS[0] | BY_ORIENTATION[0], STARTS[1] | MIRRORED[1]]
+    file = nm_file(tmp_path, heads=heads, stored=lambda x: np.array([x[0], x[1, ..., ::-1]]))
+    with pytest.warns(DataWarning, match="disagree"):
+        study, grid = read_spect(file, energy_window=2)
+    assert_allclose(in_patient(study.counts, study.geometry, grid), [-LEFT, -BACK, 5], atol=0.05)
+
+
+@pytest.mark.parametrize(("radii", "expected"), [(44, 64), ([44, 50, 44], 48)])
+def test_a_single_radial_position_is_only_a_mean(tmp_path, radii, expected):
+    heads = [head | {"RadialPosition": radii} for head in STARTS]
+    assert reach(read_spect(nm_file(tmp_path, heads=heads), energy_window=2).study) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("CenterOfRotationOffset", 3), ("ZoomCenter", [0, 20]), ("GantryDetectorTilt", 10)],
+)
+def test_nm_attributes_that_are_not_applied_are_named(tmp_path, name, value):
+    read_spect(nm_file(tmp_path, heads=[x | {name: 0} for x in STARTS]), energy_window=2)
+    with pytest.warns(DataWarning, match=name):
+        read_spect(nm_file(tmp_path, heads=[x | {name: value} for x in STARTS]), energy_window=2)
 
 
 def test_a_map_is_turned_to_the_axes_of_the_results(tmp_path):

@@ -1,14 +1,16 @@
 import zipfile
 
+import nibabel
 import numpy as np
 import pytest
 
 from jaxfilt import DataWarning, InputError
-from jaxfilt.io.emission import read_pet
+from jaxfilt.io.emission import Grid, read_map, read_pet
 
 COUNTS = np.arange(2 * 4 * 5).reshape(2, 4, 5)
 STUDY = {"counts": COUNTS, "angles_deg": [0, 45, 90, 135], "bins_mm": np.arange(5.0) - 2}
 STUDY |= {"image_shape": (5, 5), "pixel_mm": 1.0}
+COMMENT = "; a comment := 3"
 HEADER = """!INTERFILE :=
 ; a comment := 3
 Name_of_Data_File := C:\\scans\\p.s
@@ -68,6 +70,11 @@ def test_interfile_geometry(header, newline, encoding):
         ("p.s", "q.s", "missing"),
         ("signed integer", "ASCII", "number format"),
         ("Inner ring", "Outer ring", "inner ring diameter"),
+        (COMMENT, "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic) := Generic", "ring"),
+        (COMMENT, "data format := CoincidenceList\n%number of projections := 344", "list-mode"),
+        (COMMENT, "type of data := Static", "planar"),
+        (COMMENT, "matrix size [5] := 7\nnumber of dimensions := 5", "flight, .* only from .npz"),
+        ("{None}", "{arc correction}", "no 'effective central bin size"),
         ("!INTERFILE", "", "must be an .npz"),
     ],
 )
@@ -75,6 +82,94 @@ def test_bad_headers(header, old, new, words):
     header.write_text(HEADER.replace(old, new))
     with pytest.raises(InputError, match=f"p.hs: .*{words}"):
         read_pet(header)
+
+
+def with_keys(header, keys, without="nothing"):
+    header.write_text(HEADER.replace(COMMENT, keys).replace(without, ";"))
+    return header
+
+
+def test_a_header_without_corrections_is_arc_corrected_as_in_stir(header):
+    sizes = "effective central bin size (cm) := -1\ndefault bin size (cm) := 0.2"
+    with pytest.warns(DataWarning, match="taken as arc-corrected"):
+        study = read_pet(with_keys(header, sizes, "applied")).study
+    assert study.system.bins_mm.tolist() == [-4, -2, 0, 2, 4]
+
+
+def test_quantification_units_scale_the_counts(header):
+    study = read_pet(with_keys(header, "quantification units := +2.5e+00", "image scaling")).study
+    assert np.array_equal(study.counts, 2.5 * COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("keys", "without", "words"),
+    [
+        ("", "applied", "not arc-corrected, as it has no bin size"),
+        ("applied corrections := {attenuation correction}", "nothing", "would do again"),
+        ("originating system := ECAT 962", "Average", "lacks 'average depth"),
+        ("gantry tilt angle (degrees) := 12", "nothing", "tilt .* is 12"),
+    ],
+)
+def test_keys_that_change_the_meaning_are_named(header, keys, without, words):
+    with pytest.warns(DataWarning, match=words):
+        read_pet(with_keys(header, keys, without))
+
+
+MU = np.arange(50, dtype=np.float32).reshape(2, 5, 5) / 500
+SIDES = (100 * np.sin(np.pi / 16),) * 2 + (4,)
+
+
+def map_file(path, axes, sides=SIDES, turn=0):
+    """`MU`, for a patient in whom its columns, rows and slices run towards `axes`."""
+    signs = [1 if x in "RAS" else -1 for x in axes]
+    rotation = nibabel.eulerangles.euler2mat(np.radians(turn))
+    image = nibabel.Nifti1Image(MU.T, nibabel.affines.from_matvec(rotation * signs * sides))
+    nibabel.save(nibabel.as_closest_canonical(image), path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("keys", "axes"),
+    [
+        ("head_in\npatient rotation := supine", "LPI"),
+        ("head_in\npatient rotation := prone", "RAI"),
+        ("feet_in\npatient rotation := supine", "RPS"),
+        ("feet_in\npatient rotation := prone", "LAS"),
+        ("FFS", "RPS"),
+    ],
+)
+def test_the_patients_axes_are_stirs(header, keys, axes):
+    mu = map_file(header.with_name("mu.nii"), axes)
+    study, grid, _ = read_pet(with_keys(header, f"patient orientation := {keys}"), mu)
+    assert np.array_equal(study.mu_per_cm, MU)
+    assert nibabel.aff2axcodes(grid.space((5, 5, 2)).affine) == tuple(axes)
+
+
+def test_a_map_that_is_turned_for_an_assumed_position_gets_a_warning(header):
+    grid = read_pet(with_keys(header, "")).grid
+    grid.write(result := header.with_name("result.nii.gz"), MU)
+    assert np.array_equal(read_map(result, grid), MU)
+    with pytest.warns(DataWarning, match="head first and supine"):
+        assert np.array_equal(read_map(map_file(header.with_name("mu.nii"), "LPI"), grid), MU)
+
+
+@pytest.mark.parametrize("sform", [None, np.eye(4)])
+def test_a_map_without_orientation_is_used_as_stored(header, sform):
+    image = nibabel.Nifti1Image(MU.T, None)
+    image.header.set_sform(sform)
+    image.header.set_zooms(SIDES)
+    nibabel.save(image, mu := header.with_name("mu.nii"))
+    assert np.array_equal(read_pet(with_keys(header, ""), mu).study.mu_per_cm, MU)
+
+
+def test_a_map_on_another_grid_does_not_pass(tmp_path):
+    file, grid = tmp_path / "mu.nii", Grid(2.0, 3.0)
+    with pytest.raises(InputError, match="pixels are 2"):
+        read_map(map_file(file, "RAS", (3, 2, 2)), grid)
+    with pytest.warns(DataWarning, match="5 mm apart"):
+        read_map(map_file(file, "RAS", (2, 2, 5)), grid)
+    with pytest.warns(DataWarning, match="oblique"):
+        read_map(map_file(file, "RAS", (2, 2, 3), turn=20), grid)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +184,11 @@ def test_bad_headers(header, old, new, words):
 def test_other_public_headers_are_named_for_what_they_are(data, name, words):
     with pytest.raises(InputError, match=words):
         read_pet(data / "interfile/headers" / name)
+
+
+def test_a_public_sinogram_without_a_position_is_read_without_a_warning(data):
+    study, grid, _ = read_pet(data / "interfile/pet_cylinder/smalllong.hs")
+    assert np.allclose(np.diff(study.system.bins_mm), 3) and grid.slice_mm == 3.27
 
 
 def test_central_bin_size_equals_stirs_own(data):

@@ -34,6 +34,7 @@ _KEYWORDS = """
     EnergyWindowLowerLimit EnergyWindowUpperLimit DetectorInformationSequence CollimatorType
     RotationInformationSequence StartAngle AngularStep RotationDirection RadialPosition ScanArc
     NumberOfFramesInRotation TableTraverse CenterOfRotationOffset CorrectedImage
+    ZoomCenter GantryDetectorTilt TypeOfDetectorMotion
     RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence CodeValue
 """
 _MACROS = """

@@ -4,19 +4,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfilt.errors import InputError, warn
-from jaxfilt.io.cameras import camera_arrays, chosen_window
+from jaxfilt.io.cameras import CONTINUOUS, camera_arrays, chosen_window, not_parallel
 from jaxfilt.io.dicom.files import read_planes
 from jaxfilt.io.dicom.pixels import read_pixels
 from jaxfilt.io.dicom.planes import Plane, Tags
 from jaxfilt.io.dicom.series import check_one_series
 from jaxfilt.io.limits import check_size
+from jaxfilt.io.voxels import Orientation
 
 # DICOM's angle grows from the patient's back towards the left, and a head sees the patient
 # upright from outside. With that angle as θ, x runs to the right, y to the back, z to the feet.
-PATIENT_AXES = (1, -1, -1)  # along NIfTI's right, front and head
+_AXES = (1, -1, -1)  # along NIfTI's right, front and head
+_MIRRORED = (
+    "its ImageOrientationPatient is opposite to StartAngle, which is read as mirrored columns; if "
+    "the angle is at fault instead, the heads were on the other side"
+)
 
 
 def _check_kind(planes: list[Plane]) -> None:
@@ -29,14 +34,16 @@ def _check_kind(planes: list[Plane]) -> None:
         )
     if len(files := {plane.path for plane in planes}) > 1:
         raise InputError(f"It holds {len(files)} files of projections. Name one of them.")
-    for head in first.items("DetectorInformationSequence"):
+    if "TRANSMISSION" in first.text("ImageType"):
+        warn(f"{first.path.name} holds transmission data, which are reconstructed as emission.")
+    heads = first.items("DetectorInformationSequence")
+    for head in heads:
         if (collimator := head.text("CollimatorType")) not in ("", "PARA", "UNKN"):
-            raise InputError(
-                f"Its collimator is {collimator}, but only parallel holes are modelled. "
-                "Rebin it to parallel rays, and save it as .npz."
-            )
-        if head.number("CenterOfRotationOffset", 0) and "COR" not in first.text("CorrectedImage"):
-            warn(f"{first.path.name} has a CenterOfRotationOffset, which is not applied.")
+            raise not_parallel(collimator)
+    centred = "COR" in first.text("CorrectedImage")
+    for name in ["ZoomCenter", "GantryDetectorTilt"] + ["CenterOfRotationOffset"] * (not centred):
+        if any(any(head.numbers(name)) for head in heads):
+            warn(f"{first.path.name} has a {name}, which is not applied. Correct for it first.")
 
 
 def _window_name(window: Tags) -> str:
@@ -58,9 +65,7 @@ def _facing(head: Tags) -> float:
     return float(np.degrees(np.arctan2(y, -x)))
 
 
-def _head_starts(first: Plane, used: np.ndarray, start: float) -> Float[np.ndarray, " heads"]:
-    listed = first.items("DetectorInformationSequence")
-    heads = [listed[k] if 0 <= k < len(listed) else Tags(first.path, {}) for k in used]
+def _head_starts(heads: list[Tags], start: float) -> Float[np.ndarray, " heads"]:
     starts, facing = np.array([[x.number("StartAngle"), _facing(x)] for x in heads]).T
     if np.isnan(starts).any():
         starts = start + np.append(0, facing[1:] - facing[0])
@@ -69,13 +74,33 @@ def _head_starts(first: Plane, used: np.ndarray, start: float) -> Float[np.ndarr
             "It does not give each head a StartAngle of its own. Add that to its "
             "DetectorInformationSequence, or convert it to .npz."
         )
-    upwards = (heads[0].numbers("ImageOrientationPatient", 6) or [0])[-1] > 0.5
-    if upwards or np.cos(np.radians(facing[0] - starts[0])) < 0.5:
-        warn(
-            f"In {first.path.name}, ImageOrientationPatient and StartAngle disagree. The angle "
-            "is used; check left against right and front against back in the result."
-        )
     return starts
+
+
+def _reversed(
+    heads: list[Tags], starts: Float[np.ndarray, " heads"]
+) -> Bool[np.ndarray, "heads 2"]:
+    """Whether each head's rows, and its columns, run against those of an upright view from it."""
+    cosines = np.array([x.numbers("ImageOrientationPatient", 6) or [np.nan] * 6 for x in heads])
+    if (np.abs(cosines[:, 2]) > 0.5).any():
+        raise InputError("Its rows run along the patient. Transpose it, and save it as .npz.")
+    agreement = np.cos(np.radians(np.array(list(map(_facing, heads))) - starts))
+    flips, stated = np.transpose([cosines[:, 5] > 0.5, agreement < -0.5]), ~np.isnan(agreement)
+    # Some heads reversed and others not could as well be one orientation, written for all.
+    if (np.abs(agreement) < 0.5).any() or (flips != flips[0]).any():
+        warn(
+            f"In {heads[0].path.name}, ImageOrientationPatient and StartAngle disagree. The angle "
+            "places each head, and the orientation says whether its view is mirrored; check left "
+            "against right and front against back in the result."
+        )
+    flips[~stated] = flips[stated.argmax()]
+    return flips
+
+
+def _radii_mm(orbits: list[Tags]) -> list[float]:
+    """None if a head or rotation has a single one, as that is the mean of an orbit of any shape."""
+    listed = [x.numbers("RadialPosition") for x in orbits]
+    return [] if 1 in map(len, listed) else [radius for radii in listed for radius in radii]
 
 
 def _turn(rotation: Tags) -> float:
@@ -115,7 +140,7 @@ def nm_arrays(path: Path, energy_window: int | None) -> dict[str, Any]:
     window = _vector(first, "EnergyWindow", len(planes))
     names = dict(enumerate(map(_window_name, first.items("EnergyWindowInformationSequence"))))
     chosen = chosen_window({k + 1: names.get(k, "") for k in sorted(set(window))}, energy_window)
-    places, rotation, view, heads = _arranged(first, window == chosen - 1)
+    places, rotation, view, used = _arranged(first, window == chosen - 1)
     rotations = first.items("RotationInformationSequence")
     if not 0 <= rotation.min() <= rotation.max() < len(rotations) or not first.pixel_mm:
         raise InputError("It lacks its rotations or its PixelSpacing. Export it again.")
@@ -127,13 +152,17 @@ def nm_arrays(path: Path, energy_window: int | None) -> dict[str, Any]:
     turned = np.nan_to_num(starts - starts[0])[rotation]
     turned += np.array(list(map(_turn, rotations)))[rotation] * view
     counts = read_pixels([planes[k] for k in places.ravel()]).reshape(*places.shape, *first.shape)
-    orbits = [*rotations, *first.items("DetectorInformationSequence")]
-    arrays = camera_arrays(
-        counts,
-        turned[:, None] + _head_starts(first, heads, starts[0]),
-        first.pixel_mm,
-        [radius for x in orbits for radius in x.numbers("RadialPosition")],
-    )
+    listed = first.items("DetectorInformationSequence")
+    heads = [listed[k] if 0 <= k < len(listed) else Tags(first.path, {}) for k in used]
+    head_starts = _head_starts(heads, starts[0])
+    flips = _reversed(heads, head_starts)
+    for k, axis in np.argwhere(flips):
+        counts[:, k] = np.flip(counts[:, k], 1 + axis)
+    angles = turned[:, None] + head_starts
+    arrays = camera_arrays(counts, angles, first.pixel_mm, _radii_mm([*rotations, *heads]))
+    doubts = [_MIRRORED] * bool(flips[:, 1].any())
+    doubts += [CONTINUOUS] * (first.text("TypeOfDetectorMotion") == "CONTINUOUS")
+    arrays["orientation"] = Orientation(_AXES, doubts=tuple(doubts))
     seconds = np.array([x.number("ActualFrameDuration") for x in rotations])[rotation]
     if np.ptp(seconds) > 0 and seconds.min() > 0:
         arrays["sensitivity"] = (seconds / seconds[0])[:, None, None]
