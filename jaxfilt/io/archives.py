@@ -58,7 +58,7 @@ def read_archive(
         raise InputError(f"It lacks {', '.join(missing)}, and holds {found}. Add what it lacks.")
     for name in entries:
         if name not in known:
-            like = get_close_matches(name.lower(), [x for x in known if x not in members], 1, 0.4)
+            like = get_close_matches(name.lower(), [x for x in known if x not in members], 1, 0.45)
             warn(f"{name} in {path.name} is not used." + "".join(f" Is it {x}?" for x in like))
     for name, array in members.items():
         if array is None:

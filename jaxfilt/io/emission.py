@@ -81,6 +81,14 @@ def _is_archive(path: Path) -> bool:
     return False
 
 
+def _check_static(shape: tuple[int, ...], sinogram: tuple[int, ...]) -> None:
+    if shape[2:] == sinogram:
+        raise InputError(
+            f"counts has shape {shape}, with two axes before a sinogram's {sinogram}, but only "
+            "slices may come there. If it has time frames, give each as a study of its own."
+        )
+
+
 def read_pet(path: Path, mu: Path | None = None) -> PetFile:
     with reading(path), blame(path, mu_per_cm=mu):
         if _is_archive(path):
@@ -90,6 +98,7 @@ def read_pet(path: Path, mu: Path | None = None) -> PetFile:
         grid = _grid(arrays)
         arrays |= {"mu_per_cm": read_map(mu, grid)} if mu else {}
         geometry = Geometry(**_only(arrays, _GEOMETRY))
+        _check_static(np.shape(arrays["counts"]), geometry.sinogram_shape)
         study = PetStudy(arrays["counts"], geometry, **_only(arrays, _MAPS))
         return PetFile(study, grid, _only(arrays, _PET_INPUTS))
 

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.acquisitions import check_kind, named_system, patient_orientation
@@ -15,6 +15,7 @@ _ENDS = ("minimum", "maximum")
 _SHAPES = ("scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)", "scanner geometry")
 _DEPTH, _VIEW_OFFSET = "average depth of interaction (cm)", "view offset (degrees)"
 _RING_SPACING = "distance between rings (cm)"
+_LEAST_LINES = 25  # with counts, of a typical detector; chance then leaves none without
 
 
 def _check_ring(header: Header) -> None:
@@ -97,6 +98,23 @@ def _pet_counts(header: Header) -> np.ndarray:
     return data.transpose([list(stored).index(x) for x in _PET_AXES])
 
 
+def _without_gaps(counts: Real[np.ndarray, "slices views bins"], name: str) -> dict[str, Any]:
+    """No sensitivity for the lines of detectors that counted nothing. Each bin must be one pair."""
+    _, views, bins = counts.shape
+    view, offset = np.arange(views)[:, None], np.arange(bins) - bins // 2
+    ends = np.array([view + offset // 2, view + views - (offset + 1) // 2]) % (2 * views)
+    lines = np.bincount(ends[:, counts.any(0)].ravel(), minlength=2 * views)
+    silent = lines == 0
+    if not silent.any() or silent.all() or np.median(lines[~silent]) < _LEAST_LINES:
+        return {}
+    warn(
+        f"In {name}, {silent.sum()} of {2 * views} detectors counted nothing, so their lines are "
+        "left out as gaps. The others are taken as equally efficient; to normalise them, give an "
+        ".npz with a sensitivity."
+    )
+    return {"sensitivity": 1.0 - silent[ends].any(0)}
+
+
 def pet_arrays(header: Header) -> dict[str, Any]:
     check_kind(header, spect=False)
     _check_ring(header)
@@ -122,4 +140,5 @@ def pet_arrays(header: Header) -> dict[str, Any]:
         "pixel_mm": pixel,
         "slice_mm": ring_mm if ends[0] == ends[1] else ring_mm / 2,
         "orientation": patient_orientation(header),
+        **(_without_gaps(counts, header.path.name) if detectors == 2 * views and not size else {}),
     }

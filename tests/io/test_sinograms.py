@@ -115,6 +115,30 @@ def test_keys_that_change_the_meaning_are_named(header, keys, without, words):
         read_pet(with_keys(header, keys, without))
 
 
+def ring_study(header, counts):
+    counts.astype(">i2").tofile(header.with_name("p.s"))
+    changes = {"[3] := 4": "[3] := 32", "{ 2}": "1", "[1] := 5": "[1] := 49", ":= 16": ":= 64"}
+    text = HEADER.replace("data offset", ";")
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    header.write_text(text)
+    return read_pet(header).study
+
+
+def test_detectors_that_counted_nothing_are_gaps(header):
+    # A line's ends lie at θ ± acos(s / radius). Odd bins are half a detector short of their view.
+    view, offset = np.arange(32)[:, None], np.arange(-24, 25)
+    half_arc = np.arccos(np.sin(np.pi * offset / 64)) * 64 / (2 * np.pi)
+    ends = np.rint([view - offset % 2 / 2 + way * half_arc for way in (-1, 1)]) % 64
+    live = ~np.isin(ends, [3, 20, 21]).any(0)
+    random = np.random.default_rng(0)
+    with pytest.warns(DataWarning, match="3 of 64 detectors counted nothing"):
+        study = ring_study(header, random.poisson(2 * live))
+    assert np.array_equal(np.broadcast_to(study.sensitivity, (1, 32, 49))[0], live)
+    for mean in (0.02, 2):  # at the first, some detectors have no counts by chance
+        assert ring_study(header, random.poisson(mean, live.shape)).sensitivity is None
+
+
 MU = np.arange(50, dtype=np.float32).reshape(2, 5, 5) / 500
 SIDES = (100 * np.sin(np.pi / 16),) * 2 + (4,)
 
@@ -200,6 +224,7 @@ def test_central_bin_size_equals_stirs_own(data):
     ("change", "words"),
     [
         ({"counts": COUNTS.T}, "axes in that order"),
+        ({"counts": COUNTS[None]}, "time frames"),
         ({"background": None}, "Python objects"),
         ({"pixel_mm": "2"}, "real numbers"),
         ({"image_shape": (10**6, 10**6)}, "over the limit"),
