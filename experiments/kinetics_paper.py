@@ -8,7 +8,8 @@ from scipy.optimize import least_squares
 
 import jaxfilt
 from experiments.benchmarks.measuring import print_row
-from experiments.benchmarks.studies import ICG_TIMES, icg_curve
+from experiments.benchmarks.scipy_fit import icg
+from experiments.benchmarks.studies import ICG_TIMES
 from jaxfilt.kinetics import fit, simulate
 
 # Mostly background, as in an image, then lesions.
@@ -40,7 +41,7 @@ def main() -> None:
             print_scores(f"`{'--paper ' * paper}--method {method}`", result.values)
     start = np.log([0.001, 0.003, 0.025, 1])
     found = [
-        least_squares(lambda x, y=y, sd=sd: (icg_curve(x) - y) / sd, start, method="lm").x
+        least_squares(lambda x, y=y, sd=sd: (icg(x)[0] - y) / sd, start, method="lm").x
         for y, sd in zip(curves, 0.01 * clean, strict=True)
     ]
     print_scores("SciPy, with the true weights", dict(zip(TRUTH, np.exp(found).T, strict=True)))

@@ -7,33 +7,17 @@ import multiprocessing
 import os
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import nibabel
 import numpy as np
-from scipy.optimize import least_squares, leastsq
 
-from experiments.benchmarks.measuring import print_machine, print_row, time_command
+from experiments.benchmarks.measuring import print_machine, print_row, time_command, time_kernel
+from experiments.benchmarks.scipy_fit import SOLVERS, fit_voxels
 from experiments.benchmarks.studies import Study, icg_study, two_tissue_study
 
 PEER_VOXELS = 10_000  # SciPy fits one voxel at a time, so its time is in proportion
-PEERS = ("least_squares", "leastsq")
-
-
-def _scipy_fit(
-    peer: str, model: Callable, start: np.ndarray, curve: np.ndarray, sd: np.ndarray
-) -> np.ndarray:
-    """With the true weights, and tolerances loosened as far as the errors stay the same."""
-    curve, weight = curve.astype(float), 1 / sd.astype(float)
-
-    def residuals(logs: np.ndarray) -> np.ndarray:
-        return (model(logs) - curve) * weight
-
-    if peer == "leastsq":
-        return leastsq(residuals, start, ftol=1e-3, xtol=1e-3)[0]
-    return least_squares(residuals, start, method="lm", ftol=1e-3, xtol=1e-3).x
+_BLOCKS = 8  # for each core
 
 
 def _errors(study: Study, estimates: dict[str, np.ndarray]) -> str:
@@ -54,18 +38,19 @@ def compare(study: Study) -> None:
     cells = (f"{seconds:.1f} s, {memory:.1f} GiB", "", _errors(study, maps))
     print_row(study.model, "jaxfilt kinetics", *cells)
 
-    start = np.log([np.median(truth) for truth in study.truth.values()])
+    start = np.array([np.median(truth) for truth in study.truth.values()])
+    count = _BLOCKS * (os.cpu_count() or 1)
+    blocks = [np.array_split(x[:PEER_VOXELS], count) for x in (study.curves, study.sd)]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for peer in PEERS:
-            voxels = zip(study.curves[:PEER_VOXELS], study.sd[:PEER_VOXELS], strict=True)
-            jobs = [(peer, study.numpy_model, start, *voxel) for voxel in voxels]
-            pool.starmap(_scipy_fit, jobs[:200], 10)  # the workers' imports are not counted
-            began = time.perf_counter()
-            found = np.exp(pool.starmap(_scipy_fit, jobs))
-            total = (time.perf_counter() - began) * len(study.curves) / len(jobs)
+        for peer in SOLVERS:
+            jobs = [(peer, study.model, start, *block) for block in zip(*blocks, strict=True)]
+            # The best of several runs leaves out the workers' imports.
+            timing = time_kernel(lambda jobs=jobs: pool.starmap(fit_voxels, jobs, 1), 2)
+            found = np.vstack(timing.result)
+            total = timing.seconds * len(study.curves) / len(found)
             errors = _errors(study, dict(zip(study.truth, found.T, strict=True)))
             print_row(
-                study.model, f"SciPy {peer}", f"{total:.0f} s", f"{total / seconds:.0f}×", errors
+                study.model, f"SciPy {peer}", f"{total:.0f} s", f"{total / seconds:.1f}×", errors
             )
 
 

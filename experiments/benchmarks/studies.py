@@ -1,30 +1,25 @@
-"""Simulated studies of 120 frames, and their models in plain NumPy for SciPy to fit."""
+"""Simulated studies of 120 frames."""
 
-import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel
 import numpy as np
 from jaxtyping import Float
-from scipy.signal import lfilter
 
 from jaxfilt.kinetics import Frames, InputFunction, simulate
 
 ICG_STEP = 10.08
 ICG_TIMES = ICG_STEP * np.arange(120)
-_DURATIONS = np.repeat([5.0, 15, 30, 60], [24, 24, 36, 36])
-_STARTS = np.cumsum(_DURATIONS) - _DURATIONS
+DURATIONS = np.repeat([5.0, 15, 30, 60], [24, 24, 36, 36])
+_STARTS = np.cumsum(DURATIONS) - DURATIONS
 # The coarsest even grid that holds every frame edge, as the peer's cost follows its length.
-_GRID = np.arange(0, _DURATIONS.sum() + 1, 5.0)
-_EDGES = np.searchsorted(_GRID, np.append(_STARTS, _GRID[-1]))
-_LATE = np.maximum(_GRID - 15, 0)
-_PLASMA = 90 * (_LATE / 11) ** 2 * np.exp(-_LATE / 11)
-_PLASMA += (1 - np.exp(-_LATE / 20)) * (9 * np.exp(-_LATE / 200) + 3 * np.exp(-_LATE / 2500))
-_SUPPLY = (_PLASMA[1:] + _PLASMA[:-1]) / 2
-_BLOOD = np.add.reduceat(_SUPPLY, _EDGES[:-1]) * 5 / _DURATIONS
-PET_FRAMES, PET_INPUT = Frames(_STARTS, _DURATIONS), InputFunction(_GRID, _PLASMA)
+GRID_STEP = 5.0
+GRID = np.arange(0, DURATIONS.sum() + 1, GRID_STEP)
+_LATE = np.maximum(GRID - 15, 0)
+PLASMA = 90 * (_LATE / 11) ** 2 * np.exp(-_LATE / 11)
+PLASMA += (1 - np.exp(-_LATE / 20)) * (9 * np.exp(-_LATE / 200) + 3 * np.exp(-_LATE / 2500))
+PET_FRAMES, PET_INPUT = Frames(_STARTS, DURATIONS), InputFunction(GRID, PLASMA)
 
 
 class Study(NamedTuple):
@@ -32,7 +27,6 @@ class Study(NamedTuple):
     truth: dict[str, Float[np.ndarray, " voxels"]]
     curves: Float[np.ndarray, "voxels frames"]
     sd: Float[np.ndarray, "voxels frames"]
-    numpy_model: Callable[[np.ndarray], np.ndarray]  # of the logs of `truth`
 
     def save(
         self, folder: Path, shape: tuple[int, ...] = (), name: str = "curves.nii"
@@ -45,38 +39,13 @@ class Study(NamedTuple):
         if self.model == "icg":
             return [*arguments, "--dt", str(ICG_STEP)]
         for flag, header, columns in (
-            ("input", "time,plasma", (_GRID, _PLASMA)),
-            ("times", "frame_start,frame_duration", (_STARTS, _DURATIONS)),
+            ("input", "time,plasma", (GRID, PLASMA)),
+            ("times", "frame_start,frame_duration", (_STARTS, DURATIONS)),
         ):
             path = folder / f"{flag}.csv"
             np.savetxt(path, np.transpose(columns), delimiter=",", header=header, comments="")
             arguments += [f"--{flag}", path]
         return arguments
-
-
-def icg_curve(logs: np.ndarray) -> np.ndarray:
-    kep, kpe, kp, c0 = np.exp(logs.clip(-30, 30)).tolist()
-    total = kep + kpe + kp
-    gap = math.sqrt(max(total * total - 4 * kep * kp, 1e-300))
-    slow, fast = (total - gap) / 2, (total + gap) / 2
-    share = c0 * (fast - kp) / gap
-    return share * np.exp(-slow * ICG_TIMES) + (c0 - share) * np.exp(-fast * ICG_TIMES)
-
-
-def _two_tissue_curve(logs: np.ndarray) -> np.ndarray:
-    """Two recursive filters, exact for the input's straight lines and for the frames' means."""
-    k1, k2, k3, k4, vb = np.exp(logs.clip(-12, 5)).tolist()
-    total = k2 + k3 + k4
-    gap = math.sqrt(max(total * total - 4 * k2 * k4, 1e-300))
-    slow, fast = (total - gap) / 2, (total + gap) / 2
-    curve = vb * _BLOOD
-    for rate, share in ((slow, (k3 + k4 - slow) / gap), (fast, (fast - k3 - k4) / gap)):
-        z = max(rate * 5 / 60, 1e-7)
-        decay, mean = math.exp(-z), -math.expm1(-z) / z
-        content = lfilter([1 - mean, mean - decay], [1, -decay], _PLASMA)[_EDGES] * (5 / z)
-        uptake = (1 - vb) * k1 * share * 5 / (60 * z)
-        curve = curve + uptake * (_BLOOD - (content[1:] - content[:-1]) / _DURATIONS)
-    return curve
 
 
 def _noisy(clean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +58,7 @@ def icg_study(voxels: int, decibels: float = 40) -> Study:
     contrast, one = np.random.default_rng(0).uniform(1, 4, voxels), np.ones(voxels)
     truth = {"Kep": 0.001 * contrast, "Kpe": 0.003 * contrast, "Kp": 0.025 * one, "C0": one}
     clean = simulate("icg", truth, ICG_TIMES)
-    return Study("icg", truth, *_noisy(clean, clean * 10 ** (-decibels / 20)), icg_curve)
+    return Study("icg", truth, *_noisy(clean, clean * 10 ** (-decibels / 20)))
 
 
 def two_tissue_study(voxels: int) -> Study:
@@ -99,5 +68,5 @@ def two_tissue_study(voxels: int) -> Study:
     truth = {name: x * random.lognormal(0, 0.3, voxels) for name, x in typical.items()}
     clean = simulate("2tcm", truth, PET_FRAMES, PET_INPUT)
     peak = clean.max(axis=1, keepdims=True)
-    sd = 0.05 * np.sqrt((np.abs(clean) + 0.01 * peak) * peak * 30 / _DURATIONS)
-    return Study("2tcm", truth, *_noisy(clean, sd), _two_tissue_curve)
+    sd = 0.05 * np.sqrt((np.abs(clean) + 0.01 * peak) * peak * 30 / DURATIONS)
+    return Study("2tcm", truth, *_noisy(clean, sd))
