@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxfilt import DataWarning, InputError, Status
-from jaxfilt.emission import SpectStudy, reconstruct_spect
+from jaxfilt.emission import SpectProjector, SpectStudy, reconstruct_spect
 from jaxfilt.io.emission import read_spect
 from jaxfilt.metrics import relative_error, tau
 from jaxfilt.phantoms.spect import annulus, bolus
@@ -39,16 +39,31 @@ def test_by_region(ring, method):
     assert error(ring[0], method, regions=ring[0].labels) < limit
 
 
+def departure_from_scipy(phantom, matrices, **maps):
+    """Of the EM filter's images, with matrices from the pixels of the body."""
+    gain, body, frames = 3 * 6.25, phantom.labels > 0, len(phantom.counts)
+    pairs, start = [(H / gain, H.T / gain) for H in matrices], 5.0 * body
+    expected = em_filter(pairs, phantom.counts.reshape(frames, -1), gain * start[body], 100, 20)
+    found = reconstruct_spect(phantom.study(**maps), "em", sigma=100, start=start, iterations=20)
+    return relative_error(found.activity[:, body], expected / gain)
+
+
 @pytest.mark.filterwarnings("ignore:The image explains")
 @pytest.mark.slow
-def test_the_em_filter_equals_scipy_with_traced_matrices(ring):
-    (phantom, matrices), gain = ring, 3 * 6.25
-    start, pairs = 5.0 * (phantom.labels > 0), [(H / gain, H.T / gain) for H in matrices]
-    expected = (
-        em_filter(pairs, phantom.counts.reshape(40, -1), gain * start[start > 0], 100, 20) / gain
-    )
-    found = reconstruct_spect(phantom.study(), "em", sigma=100, start=start, iterations=20)
-    assert relative_error(found.activity[:, start > 0], expected) < 0.04
+def test_the_em_filter_equals_scipy_with_the_projectors_matrices(ring):
+    geometry = ring[0].geometry.replace(angles_deg=ring[0].geometry.angles_deg[:6])
+    phantom = ring[0]._replace(geometry=geometry, counts=ring[0].counts[:6])
+    bins = np.broadcast_to(np.eye(192).reshape(192, 1, 3, 64), (192, 6, 3, 64))
+    rows = np.asarray(SpectProjector(geometry, phantom.mu_per_cm).T(bins))[..., phantom.labels > 0]
+    # A support would crop the grid, and with it change how the projector samples a row.
+    assert departure_from_scipy(phantom, rows.swapaxes(0, 1), support=None) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:The image explains")
+@pytest.mark.slow
+def test_the_em_filter_is_near_scipy_with_traced_matrices(ring):
+    # The two discretisations project the phantom 0.5% apart, which the filter amplifies to 3.2%.
+    assert departure_from_scipy(*ring) < 0.035
 
 
 @pytest.mark.slow
@@ -60,7 +75,7 @@ def test_slices_that_run_together_equal_those_that_run_alone(ring):
     stack = reconstruct_spect(phantom._replace(counts=counts).study(), **options).activity
     for k in (0, 8):
         alone = reconstruct_spect(phantom._replace(counts=counts[k]).study(), **options).activity
-        assert relative_error(stack[k], alone) < 0.01
+        assert relative_error(stack[k], alone) < 2e-3
 
 
 @pytest.mark.slow

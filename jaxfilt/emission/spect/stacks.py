@@ -18,7 +18,7 @@ from jaxfilt.filters import EmFilter, SmartFilter
 
 LANES = 16
 _MOST_ENTRIES = 4e7  # over all frames; they take 16 bytes each
-_NEGLIGIBLE = 1e-3  # of a pixel's largest weight in a view
+_NEGLIGIBLE = 1e-4  # of a pixel's largest weight in a view; the images move by about ten times this
 
 
 @eqx.filter_jit
