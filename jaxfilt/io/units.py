@@ -22,7 +22,10 @@ _BECQUERELS = {"bq": 1.0, "kbq": 1e3, "mbq": 1e6, "gbq": 1e9}
 _BECQUERELS |= {"nci": 37.0, "uci": 37e3, "mci": 37e6, "ci": 37e9}
 _MOLES = {"mol": 1.0, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9}
 _MILLILITRES = {"ml": 1.0, "cc": 1.0, "ccm": 1.0, "cm3": 1.0, "l": 1e3, "ul": 1e-3}
-_SHORT = {"bqml": "bq/ml", "mm": "mmol/l", "um": "umol/l", "nm": "nmol/l"}
+_SHORT = {"bqml": "bq/ml", "umolml": "umol/ml", "mm": "mmol/l", "um": "umol/l", "nm": "nmol/l"}
+_UNCALIBRATED = re.compile(r"a\.?u\.?|arb.*|signal.*|(prop)?(counts|cnts|cps|cpm)(/\w+)?|hu|%")
+# DICOM's defined terms, which converters copy into sidecars.
+_COUNTS = re.compile(r"(?:prop)?(?:cnts|counts|cps)|\{(?:prop)?counts\}(?:/s)?")
 
 
 class Concentration(NamedTuple):
@@ -44,13 +47,35 @@ def _plain(unit: str) -> str:
 def concentration(unit: str | None) -> Concentration | None:
     """None for anything else, such as the "left" of a curve named "Putamen (left)"."""
     text = _plain(unit or "")
-    if text in ("g/ml", "gml") or "suv" in text:
+    if text in ("g/ml", "gml", "cm2ml") or "suv" in text:
         return Concentration("SUV", 1.0)
     amount, _, volume = _SHORT.get(text, text).partition("/")
     for kind, sizes in (("activity", _BECQUERELS), ("molar", _MOLES)):
         if amount in sizes and volume in _MILLILITRES:
             return Concentration(kind, sizes[amount] / _MILLILITRES[volume])
     return None
+
+
+def is_curve_unit(unit: str | None) -> bool:
+    """Whether it is a concentration, or says that the values are none."""
+    return bool(concentration(unit) or _UNCALIBRATED.fullmatch(_plain(unit or "")))
+
+
+def same_unit(one: str, other: str) -> bool:
+    meanings = [seconds_in(x) or concentration(x) or _plain(x) for x in (one, other)]
+    return meanings[0] == meanings[1]
+
+
+def is_counts(unit: str | None) -> bool:
+    return bool(_COUNTS.fullmatch(_plain(unit or "")))
+
+
+def warn_of_counts(name: str, unit: str | None) -> None:
+    if is_counts(unit):
+        warn(
+            f"{name} is in {unit}, and so not calibrated as a concentration. Counts may also grow "
+            "with a frame's duration. Export it in Bq/ml."
+        )
 
 
 def conversion(name: str, unit: str | None, wanted: str | None) -> float:

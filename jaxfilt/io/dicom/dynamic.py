@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.dicom.clock import distinct
+from jaxfilt.io.dicom.decay import decay_factors
 from jaxfilt.io.dicom.files import read_planes
 from jaxfilt.io.dicom.frames import Stacks, clocks
 from jaxfilt.io.dicom.pixels import read_pixels
@@ -21,11 +22,11 @@ from jaxfilt.io.dicom.series import (
     slice_numbers,
     warn_of_missing_frames,
 )
+from jaxfilt.io.dicom.values import calibration, series_unit, warn_of_values
 from jaxfilt.io.limits import MOST_VALUES, check_size
 from jaxfilt.io.voxels import Space, Volume, Voxels
 
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
-_UNITS = {"BQML": "Bq/ml", "GML": "SUV", "CNTS": "counts"}
 
 
 class DynamicSeries(Voxels):
@@ -34,12 +35,12 @@ class DynamicSeries(Voxels):
         self.shape = (*first.shape[::-1], len(planes[0]), len(planes))
         self.files = sorted({plane.path for stack in planes for plane in stack})
         self.space = space_of(planes)
-        codes = [x.text("CodeValue") for x in first.items("MeasurementUnitsCodeSequence")]
-        stated = [*codes, first.text("Units")][0] if first.text("Modality") == "PT" else ""
-        self.unit = _UNITS.get(stated, stated) or None
+        self.unit = series_unit([plane for stack in planes for plane in stack])
+        factors = np.array([[calibration(plane)[1] for plane in stack] for stack in planes])
+        self._factors = (factors * decay_factors(planes, self.unit)[:, None]).astype(np.float32)
 
     def volumes(self) -> Iterator[Volume]:
-        return (read_pixels(stack).T for stack in self.planes)
+        return (read_pixels(x).T * self._factors[k] for k, x in enumerate(self.planes))
 
 
 def _position(plane: Plane, normal: np.ndarray) -> np.ndarray:
@@ -125,13 +126,6 @@ def _in_time_order(planes: list[Plane]) -> Stacks:
     )
 
 
-def _warn_of_values(first: Plane) -> None:
-    if first.text("DecayCorrection") == "NONE" or first.text("DecayCorrected") == "NO":
-        warn("The series is not corrected for decay, which the models assume.")
-    if first.text("Modality") == "MR" and first.text("ImageType").startswith("ORIGINAL"):
-        warn("The series holds MR signal, but the models need concentration. Convert it first.")
-
-
 def open_series(path: Path) -> DynamicSeries:
     """Reads the headers alone."""
     planes = read_planes(path)
@@ -145,6 +139,6 @@ def open_series(path: Path) -> DynamicSeries:
     series = DynamicSeries(_in_time_order(planes))
     check_size(series.shape, MOST_VALUES)
     check_size(series.shape[:3])
-    _warn_of_values(planes[0])
+    warn_of_values([stack[0] for stack in series.planes], series.unit)
     warn_of_missing_frames(planes[0], series.shape[-1])
     return series

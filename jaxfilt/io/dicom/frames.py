@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.dicom.clock import acquired, after_trigger, loop_times, nearest, stamp
-from jaxfilt.io.dicom.planes import Plane, column
+from jaxfilt.io.dicom.planes import Plane, Tags, column
 from jaxfilt.kinetics import Frames
 
 Stacks = list[list[Plane]]  # by frame, then by slice
@@ -53,10 +53,18 @@ def _starts_from_reference(reference: Times, duration: Times, lead: float) -> Ti
     return max(start[0], 0) + np.cumsum(duration) - duration
 
 
-def _injection(plane: Plane) -> float:
+def tracer(plane: Plane) -> Tags:
+    return next(iter(plane.items("RadiopharmaceuticalInformationSequence")), Tags(plane.path, {}))
+
+
+def injection(plane: Plane) -> float:
     """Its time of day, or NaN."""
-    tracers = plane.items("RadiopharmaceuticalInformationSequence")
-    return stamp(tracers[0], "RadiopharmaceuticalStart")[1] if tracers else np.nan
+    return stamp(tracer(plane), "RadiopharmaceuticalStart")[1]
+
+
+def duration_of(plane: Plane) -> float:
+    """In seconds, or NaN."""
+    return plane.number("FrameAcquisitionDuration", plane.number("ActualFrameDuration")) / 1000
 
 
 def _scan_start(plane: Plane, first: float, reference: float, duration: float) -> float:
@@ -64,7 +72,7 @@ def _scan_start(plane: Plane, first: float, reference: float, duration: float) -
     series = stamp(plane, "Series")[1]
     lead = float(nearest(first - series))
     agrees = lead - _ROUNDING <= reference <= lead + duration + _ROUNDING
-    is_injection = abs(nearest(_injection(plane) - series)) <= _ROUNDING
+    is_injection = abs(nearest(injection(plane) - series)) <= _ROUNDING
     return first - lead if lead > 0 and (agrees or is_injection) else first
 
 
@@ -75,7 +83,7 @@ def _pet_frames(plane: Plane, start: Times, reference: Times, duration: Times) -
     else:
         zero = stamp(plane, "Series")[1]
         start = _starts_from_reference(reference, duration, float(nearest(start[0] - zero)))
-    if abs(late := float(nearest(_injection(plane) - zero))) > _ROUNDING:
+    if abs(late := float(nearest(injection(plane) - zero))) > _ROUNDING:
         warn(
             f"Time zero is the start of the scan, and the header has the injection {abs(late):g} s "
             f"{'later' if late > 0 else 'earlier'}. If the input function counts from the "
@@ -97,10 +105,7 @@ def series_frames(stacks: Stacks) -> Frames:
         for found in filter(_rises, [*times.values(), *loop]):
             return Frames(np.round(found - found[0], 6))
     elif _rises(times["acquisition"]) or _rises(times["reference"]):
-        lengths = [
-            x.number("FrameAcquisitionDuration", x.number("ActualFrameDuration")) for x in planes
-        ]
-        duration = np.median(np.reshape(lengths, (len(stacks), -1)), axis=1) / 1000
+        duration = np.median([list(map(duration_of, stack)) for stack in stacks], axis=1)
         if not np.all(duration > 0):
             raise InputError(f"It does not say how long its frames last. {_REMEDY}")
         if (spread := np.ptp(of_slices["acquisition"], axis=1).max()) > _ROUNDING:

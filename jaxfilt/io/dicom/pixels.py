@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxfilt.errors import InputError
 from jaxfilt.io.dicom.files import parsing, read_dataset
 from jaxfilt.io.dicom.planes import Plane
+from jaxfilt.io.dicom.values import mapped, mappings
 
 _PIXEL_DATA = b"\xe0\x7f\x10\0"  # its tag, little-endian
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # the Y of DICOM's YBR_FULL
@@ -84,10 +85,8 @@ def _real(plane: Plane, stored: np.ndarray, dataset: Any, as_shown: bool) -> np.
         stored = apply_color_lut(stored, dataset)
     if stored.ndim == 3:
         return stored[..., :3] @ _LUMA
-    if plane.text("Modality") == "PT" and "RealWorldValueSlope" in plane:  # enhanced PET
-        return stored * plane.number("RealWorldValueSlope") + plane.number(
-            "RealWorldValueIntercept", 0
-        )
+    if items := mappings(plane):
+        return mapped(stored, items)
     if dataset.get("ModalityLUTSequence"):
         stored = apply_modality_lut(stored, dataset)
     elif colours == "MONOCHROME1" and as_shown:

@@ -24,7 +24,7 @@ _KEYWORDS = """
     FrameReferenceTime ActualFrameDuration TriggerTime NominalCardiacTriggerDelayTime FrameTime
     FrameTimeVector CineRate TemporalPositionIdentifier TemporalPositionIndex
     CardiacNumberOfImages NumberOfTimeSlices NumberOfTemporalPositions DecayCorrection
-    DecayCorrected
+    DecayCorrected DecayCorrectionDateTime DecayFactor RadionuclideHalfLife AttenuationCorrected
     RadiopharmaceuticalInformationSequence RadiopharmaceuticalStartTime
     RadiopharmaceuticalStartDateTime
     SequenceOfUltrasoundRegions RegionSpatialFormat RegionLocationMaxX1 RegionLocationMaxY1
@@ -36,13 +36,16 @@ _KEYWORDS = """
     NumberOfFramesInRotation TableTraverse CenterOfRotationOffset CorrectedImage
     ZoomCenter GantryDetectorTilt TypeOfDetectorMotion
     RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence CodeValue
+    RealWorldValueMappingSequence RealWorldValueFirstValueMapped RealWorldValueLastValueMapped
+    RealWorldValueLUTData
 """
 _MACROS = """
     PixelMeasuresSequence PlanePositionSequence PlaneOrientationSequence FrameContentSequence
     PixelValueTransformationSequence CardiacSynchronizationSequence MREchoSequence
-    MRImageFrameTypeSequence RealWorldValueMappingSequence
+    MRImageFrameTypeSequence PETFrameCorrectionFactorsSequence
 """
 KEYWORDS, MACROS = frozenset(_KEYWORDS.split()), _MACROS.split()
+_PHILIPS = {0x00: "PhilipsSUVFactor", 0x09: "PhilipsActivityFactor"}  # in the private group 7053
 
 
 class Tags:
@@ -91,23 +94,45 @@ class Plane(Tags):
         return (sides[0], sides[1]) if sides and min(sides) > 0 else None
 
 
-def _plain(dataset: Any) -> dict[str, tuple[Any, ...]]:
+def _plain(dataset: Any) -> dict[str, Any]:
     from pydicom.datadict import keyword_for_tag
 
-    values: dict[str, tuple[Any, ...]] = {}
+    values: dict[str, Any] = {}
     for tag in list(dataset.keys()):  # iterating over the dataset would convert every element
         if (keyword := keyword_for_tag(tag)) in KEYWORDS and not (element := dataset[tag]).is_empty:
             if element.VR == "SQ":
                 values[keyword] = tuple(map(_plain, element.value))
+            elif keyword == "RealWorldValueLUTData":  # one too long for its own type comes as bytes
+                raw = element.value
+                values[keyword] = (
+                    np.frombuffer(raw, "<f8")
+                    if isinstance(raw, bytes)
+                    else np.array(raw, float, ndmin=1)
+                )
             else:
                 each = element.value if element.VM > 1 else [element.value]
                 values[keyword] = tuple(map(str, each))
     return values
 
 
-def _in_groups(groups: Sequence[Any]) -> dict[str, tuple[Any, ...]]:
+def _philips_factors(dataset: Any) -> dict[str, Any]:
+    """They take counts to SUV or Bq/ml. Without a stated type, their text comes as bytes."""
+    try:
+        block = dataset.private_block(0x7053, "Philips PET Private Group")
+    except KeyError:
+        return {}
+    found = {name: block[k].value for k, name in _PHILIPS.items() if k in block}
+    return {
+        name: (x.decode("ascii", "replace").strip("\0") if isinstance(x, bytes) else str(x),)
+        for name, x in found.items()
+        if x
+    }
+
+
+def _in_groups(groups: Sequence[Any]) -> dict[str, Any]:
+    """The attributes of each macro's item, and the sequences that may have several."""
     items = (item for group in groups for name in MACROS for item in (group.get(name) or [])[:1])
-    return {keyword: value for item in items for keyword, value in _plain(item).items()}
+    return {keyword: x for item in (*groups, *items) for keyword, x in _plain(item).items()}
 
 
 def _nm_slices(path: Path, common: Mapping[str, Any], count: int) -> list[Plane]:
@@ -130,6 +155,7 @@ def _nm_slices(path: Path, common: Mapping[str, Any], count: int) -> list[Plane]
 def planes_of(path: Path, dataset: Any, count: int) -> list[Plane]:
     """A frame's own functional groups come first, then the shared ones, then the file's tags."""
     common = _plain(dataset) | _in_groups(dataset.get("SharedFunctionalGroupsSequence") or [])
+    common |= _philips_factors(dataset)
     own = dataset.get("PerFrameFunctionalGroupsSequence") or []
     if not own and "SliceVector" in common:
         return _nm_slices(path, common, count)
