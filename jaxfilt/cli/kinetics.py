@@ -84,12 +84,12 @@ def _fit_study(
     times: Path | None,
     mask: Path | None,
     tuned: Path | None,
-    second_input: Path | None = None,
+    **more_inputs: Path,
 ) -> None:
     with blame(mask or curves):
         options = options | ({"tune": load_tuned(tuned)} if tuned else {})
         source, supply = open_curves(curves, times, dt), None
-        if blood := [x for x in (input, second_input) if x]:
+        if blood := [x for x in (input, *more_inputs.values()) if x]:
             supply = read_input_function(*blood, unit=source.unit, injection_s=source.injection_s)
         if mask and source.names is not None:
             raise InputError("A mask applies to an image, not to a table. Leave out --mask.")
@@ -106,7 +106,7 @@ def _fit_study(
     with (
         job.timed("fit"),
         job.progress("Fitting") as progress,
-        blame(curves, input=input, mask=mask, frames=times, tune=tuned),
+        blame(curves, input=input, mask=mask, frames=source.timing_file, tune=tuned),
     ):
         result = fit(
             data, frames=source.frames, input=supply, mask=inside, progress=progress, **options
@@ -126,7 +126,7 @@ def kinetics(
         list[Path] | None,
         Option(
             metavar="FILE",
-            help="Table of time, plasma and optionally blood. A second may be an autosampler's.",
+            help="Table of time, plasma and optionally blood. Repeat it for parts in other files.",
         ),
     ] = None,
     times: Annotated[
@@ -171,7 +171,8 @@ def kinetics(
     if ":" in model:
         sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
     files: Files = {"input": None, "times": times, "mask": mask, "tuned": tuned}
-    files |= dict(zip(("input", "second_input"), (input or [])[-2:], strict=False))
+    names = ["input", "second_input", *(f"input_{k + 1}" for k in range(2, len(input or [])))]
+    files |= dict(zip(names, input or [], strict=False))
     options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
     options |= {"fit_delay": fit_delay, "max_delay": max_delay, "model": model, "tune": tune}
     work = functools.partial(_fit_study, options, dt)

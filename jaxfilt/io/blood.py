@@ -3,36 +3,29 @@
 import glob
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxfilt.errors import InputError, warn
-from jaxfilt.io.blame import blame, reading
-from jaxfilt.io.columns import TIME_KEYS, Column
-from jaxfilt.io.sidecars import sidecar_of
+from jaxfilt.io.blame import FileError, blame, reading
+from jaxfilt.io.columns import BLOOD_KEYS, TIME_KEYS, Column
+from jaxfilt.io.plasma import Samples, parent_fraction, warn_of_mismatch, with_autosampler
+from jaxfilt.io.sidecars import optional_sidecar, sidecar_of, with_units
 from jaxfilt.io.tables import numbers_in, read_columns
-from jaxfilt.io.timing import BLOOD_KEYS, by_key, frames_from
-from jaxfilt.io.units import conversion
+from jaxfilt.io.timing import by_key, frames_from
+from jaxfilt.io.units import concentration, conversion
 from jaxfilt.kinetics import InputFunction
 from jaxfilt.kinetics.acquisition import require_increasing
 from jaxfilt.kinetics.checks import warn_of_extension
-from jaxfilt.kinetics.polyline import Polyline
 
 _KEYS = (*TIME_KEYS, *BLOOD_KEYS)
 _ONE_CURVE_SUFFIXES = (".dft", ".tac", ".bld", ".crv", ".kbq")
 _UNUSED_IN_BIDS = ("metabolite_", "hplc_recovery")
-
-
-class Samples(NamedTuple):
-    time: Float[np.ndarray, " samples"]
-    value: Float[np.ndarray, " samples"]
-    unit: str | None = None
-
-    def at(self, time: np.ndarray) -> np.ndarray:
-        return Polyline(self.time, self.value)(time)
-
+_NOT_PLASMA = re.compile(r"(?i)blood|idif|fraction|metab|signal|^(c_?w?b|wb)(?![a-z])")
+_TO_PLASMA = (
+    "For an agent that stays outside the red cells, divide whole blood by 1 - haematocrit, "
+    "and name the column plasma."
+)
 
 Recording = dict[str, Samples]  # by key
 
@@ -48,30 +41,56 @@ def _is_used(column: Column, everything: list[Column]) -> bool:
     return not named or column in named
 
 
-def _columns(path: Path) -> list[Column]:
+def _warn_of_whole_blood(path: Path, columns: list[Column], unit: str | None) -> None:
+    """In PET, an AIF is parent tracer in plasma. In DCE-MRI, it is as often an artery's voxels."""
+    aif, *others = [x for x in columns if x.key in BLOOD_KEYS]
+    if others or not re.match(r"(?i)\W*aif(?!.*plasma)", aif.name):
+        return
+    if not any(x and x.kind != "molar" for x in map(concentration, (aif.unit, unit))):
+        warn(
+            f"{path}: {aif.name!r} is taken as plasma, but a curve from an artery's voxels is "
+            f"whole blood. {_TO_PLASMA} If it is plasma already, just rename it."
+        )
+
+
+def _columns(path: Path, unit: str | None) -> list[Column]:
     everything = read_columns(path, ("time", "frame_start", "frame_middle", *BLOOD_KEYS))
-    if path.suffix.lower() == ".tsv" and (sidecar := sidecar_of(path)):
-        everything = [x._replace(stated_unit=x.unit or sidecar.unit(x.name)) for x in everything]
+    sidecar = sidecar_of(path) if path.suffix.lower() == ".tsv" else optional_sidecar(path)
+    everything = with_units(everything, sidecar)
     columns = [x for x in everything if x.key in _KEYS and _is_used(x, everything)]
-    others = [x for x in everything if x not in columns and not x.key.startswith(_UNUSED_IN_BIDS)]
-    unnamed = len(others) == 1 and all(x.key in TIME_KEYS for x in columns)
-    if columns and unnamed and path.suffix.lower() in _ONE_CURVE_SUFFIXES:
-        warn(f"{path}: its one curve, {others[0].name!r}, is taken as parent tracer in plasma.")
-        return [*columns, others[0]._replace(name="plasma", stated_unit=others[0].unit)]
+    others = [x for x in everything if x not in columns]
+    if any(x.key == "parent_fraction" for x in columns):
+        others = [x for x in others if not x.key.startswith(_UNUSED_IN_BIDS)]
     if not any(x.key in TIME_KEYS for x in columns):
         raise InputError(
             "No column is named time. An input function has the columns time, plasma and, "
             "if measured, blood."
         )
+    names = ", ".join(x.name for x in others)
+    if all(x.key in TIME_KEYS for x in columns):
+        is_plasma = path.suffix.lower() in _ONE_CURVE_SUFFIXES or not _NOT_PLASMA.search(names)
+        if len(others) != 1 or not is_plasma:
+            raise InputError(
+                f"No column is named plasma; beside the times it has {names[:80] or 'nothing'}. "
+                f"Add it, or rename the one that holds plasma. {_TO_PLASMA}"
+            )
+        warn(
+            f"{path}: its one curve, {names!r}, is taken as parent tracer in plasma, and not as "
+            "whole blood. If that is right, name it plasma."
+        )
+        return [*columns, others[0]._replace(name="plasma", stated_unit=others[0].unit)]
     if others:
-        names = ", ".join(x.name for x in others)
         warn(f"{path}: only time, plasma and blood are used, and not {names}.")
+    has_plasma = any("plasma" in x.key and re.search(r"\d", "".join(x.cells)) for x in columns)
+    if has_plasma and sidecar and sidecar.fields.get("PlasmaAvail") is False:
+        warn(f"{sidecar.path}: PlasmaAvail is false. Check that plasma is not whole blood.")
+    _warn_of_whole_blood(path, columns, unit)
     return columns
 
 
-def _recording(path: Path, injection_s: float) -> Recording:
+def _recording(path: Path, unit: str | None, injection_s: float) -> Recording:
     """An empty cell is a sample that was not taken."""
-    columns = _columns(path)
+    columns = _columns(path, unit)
     named = by_key(columns, numbers_in(columns), _KEYS)
     time = named["time"] if "time" in named else frames_from(named).middle
     recording = {}
@@ -97,44 +116,31 @@ def _in_unit(recording: Recording, unit: str | None) -> Recording:
     }
 
 
-def _spliced(inner: Samples, outer: Samples) -> Samples:
-    """`inner` where it was measured, and `outer` before and after."""
-    outside = (outer.time < inner.time[0]) | (outer.time > inner.time[-1])
-    time, value = (np.append(a, b[outside]) for a, b in zip(inner[:2], outer[:2], strict=True))
-    return Samples(np.sort(time), value[np.argsort(time)])
+def _holds_plasma(recording: Recording) -> bool:
+    return "plasma" in recording or "total_plasma" in recording
 
 
-def _with_autosampler(manual: Recording, sampler: Recording) -> Recording:
-    """The manual samples' ratio of plasma to blood turns the autosampler's blood into plasma."""
-    key = "plasma" if "plasma" in manual else "total_plasma"
-    if set(sampler) != {"blood"} or not {key, "blood"} <= set(manual):
-        raise InputError(
-            "Of two inputs, one must hold plasma and whole blood, and the other whole blood "
-            "alone. Merge them into one table."
-        )
-    plasma, blood, dense = manual[key], manual["blood"], sampler["blood"]
-    paired = np.intersect1d(plasma.time[plasma.value > 0], blood.time[blood.value > 0])
-    if not paired.size:
-        raise InputError("No sample has both plasma and whole blood. Merge the inputs into one.")
-    ratio = np.interp(dense.time, paired, plasma.at(paired) / blood.at(paired))
-    early = Samples(dense.time, dense.value * ratio)
-    return manual | {key: _spliced(early, plasma), "blood": _spliced(dense, blood)}
+def _merged(path: Path, recordings: dict[Path, Recording]) -> Recording:
+    """That of `path`, with what the others add. Whole blood a second time is an autosampler's."""
+    merged = recordings[path]
+    for other, added in recordings.items():
+        if other == path:
+            continue
+        if "parent_fraction" in added and "total_plasma" not in merged and "plasma" in merged:
+            merged = {"total_plasma" if key == "plasma" else key: x for key, x in merged.items()}
+        key = "plasma" if "plasma" in merged else "total_plasma"
+        if set(added) == {"blood"} and {key, "blood"} <= set(merged):
+            manual = merged[key], merged["blood"]
+            plasma, blood = with_autosampler(path, *manual, added["blood"], key == "plasma")
+            merged = merged | {key: plasma, "blood": blood}
+        elif twice := sorted(set(merged) & set(added)):
+            raise FileError(other, f"Another input holds {twice[0]} too. Give it once.")
+        else:
+            merged = merged | added
+    return merged
 
 
-def _parent_fraction(samples: Samples, time: np.ndarray) -> np.ndarray:
-    """One at the injection, straight between samples, and level after the last."""
-    value = samples.value / (100 if samples.unit in ("%", "percent") else 1)
-    if value.min() < -0.05 or value.max() > 1.1:
-        raise InputError(
-            f"The parent fraction runs from {value.min():g} to {value.max():g}. Give it between "
-            "0 and 1, or write its unit as [%]."
-        )
-    if samples.time[-1] < time[-1] / 2:
-        warn(f"The parent fraction ends at {samples.time[-1]:g} s; its last value is held.")
-    return 1 - Samples(samples.time, 1 - value).at(time)
-
-
-def _input_function(path: Path, recording: Recording) -> InputFunction:
+def _input_function(path: Path, fraction_path: Path, recording: Recording) -> InputFunction:
     plasma, fraction = recording.get("plasma"), recording.get("parent_fraction")
     if plasma and fraction:
         warn(
@@ -144,10 +150,11 @@ def _input_function(path: Path, recording: Recording) -> InputFunction:
     is_total, plasma = plasma is None, plasma or recording.get("total_plasma")
     if plasma is None:
         raise InputError(
-            "No column is named plasma, or it is empty. An input function has the columns time, "
-            "plasma and, if measured, blood. An autosampler's whole blood needs the manual "
-            "samples as a second --input."
+            "No column is named plasma, or it is empty. An autosampler's whole blood needs the "
+            f"manual samples as a second --input. {_TO_PLASMA}"
         )
+    if "blood" in recording:
+        warn_of_mismatch(path, plasma, recording["blood"])
     blood = recording.get("blood") or recording.get("total_plasma") or plasma
     time = np.union1d(plasma.time, blood.time)
     for name, samples in (("plasma", plasma), ("blood", blood)):
@@ -155,7 +162,8 @@ def _input_function(path: Path, recording: Recording) -> InputFunction:
             warn_of_extension(f"The input's {name}", samples.time, samples.value, *time[[0, -1]])
     parent = plasma.at(time)
     if is_total and fraction:
-        parent *= _parent_fraction(fraction, time)
+        with blame(fraction_path):
+            parent *= parent_fraction(fraction_path, fraction, Samples(time, parent))
     elif is_total:
         warn(f"{path} has no parent fraction, so all activity in plasma is taken as parent tracer.")
     return InputFunction(time, parent, blood.at(time))
@@ -171,14 +179,14 @@ def _warn_of_other_recordings(paths: tuple[Path, ...]) -> None:
 def read_input_function(
     *paths: Path, unit: str | None = None, injection_s: float = 0.0
 ) -> InputFunction:
-    """From one table, or from manual samples and an autosampler's.
+    """From one table, or from several that each hold a part, such as an autosampler's blood.
 
     `unit` is that of the curves, and `injection_s` the time in the tables that becomes zero.
     """
     recordings, stated = {}, unit
     for path in paths:
         with reading(path):
-            found = _recording(path, injection_s)
+            found = _recording(path, unit, injection_s)
             units = [found[key].unit for key in BLOOD_KEYS[:3] if key in found]
             if unit and _is_bids(path) and not all(units):
                 warn(f"No sidecar gives the unit of {path}, so it is taken to be {unit}.")
@@ -189,14 +197,13 @@ def read_input_function(
                 )
             unit = unit or next(filter(None, units), None)
             recordings[path] = _in_unit(found, unit)
-    if len(paths) > 1 and all({"plasma", "total_plasma"} & set(x) for x in recordings.values()):
-        warn(f"Several inputs hold plasma, and only the last is used: {paths[-1]}.")
-        return read_input_function(paths[-1], unit=stated, injection_s=injection_s)
-    *sampler, manual = sorted(recordings, key=lambda path: len(recordings[path]))
-    with blame(manual):
-        recording = recordings[manual]
-        if sampler:
-            recording = _with_autosampler(recording, recordings[sampler[0]])
-        supply = _input_function(manual, recording)
+    *replaced, main = [x for x in paths if _holds_plasma(recordings[x])] or paths[-1:]
+    if replaced:
+        warn(f"Several inputs hold plasma, and only the last is used: {main}.")
+        kept = [x for x in recordings if x == main or x not in replaced]
+        return read_input_function(*kept, unit=stated, injection_s=injection_s)
+    fraction_path = next((x for x in paths if "parent_fraction" in recordings[x]), main)
+    with blame(main):
+        supply = _input_function(main, fraction_path, _merged(main, recordings))
     _warn_of_other_recordings(paths)
     return supply

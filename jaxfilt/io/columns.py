@@ -23,6 +23,7 @@ _OTHER_NAMES = {
     "parent_fraction": "parentfraction metaboliteparentfraction",
 }
 TIME_KEYS = tuple(_TIME_NAMES)
+BLOOD_KEYS = ("plasma", "total_plasma", "blood", "parent_fraction")
 _KEYS = {x: key for key, names in (_TIME_NAMES | _OTHER_NAMES).items() for x in names.split()}
 
 

@@ -21,6 +21,13 @@ def _rows(text: str) -> Iterator[Row]:
             yield Row(number, cells)
 
 
+def _with_gaps(row: Row, line: str, count: int) -> Row:
+    """Between tabs, an empty field is a missing value."""
+    cells = [cell.strip() for cell in line.split("\t")]
+    has_gaps = len(row.cells) < count <= len(cells) and not any(cells[count:]) and "#" not in line
+    return Row(row.line, [x or "." for x in cells[:count]]) if has_gaps else row
+
+
 def is_dft(text: str) -> bool:
     titles = [row.cells[0].lower() for row in itertools.islice(_rows(text), 4)]
     return len(titles) == 4 and bool(
@@ -44,6 +51,8 @@ def dft_columns(text: str) -> list[Column]:
     names = [" ".join(x for x in title if x != ".") or str(k) for k, title in enumerate(titles, 1)]
     names = ["weight" if name.lower().split()[0] == "weight" else name for name in names]
     units: dict[int, str] = dict(enumerate([timing[2]] * len(times := _TIMES[timing[1].lower()])))
+    written = text.splitlines()
+    body = [_with_gaps(row, written[row.line - 1], len(times) + count) for row in body]
     for line, cells in body:
         if len(cells) != len(times) + count:
             raise InputError(

@@ -6,22 +6,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Bool, Real
 
 from jaxfilt.core.backend import usable_cores
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io import timing
 from jaxfilt.io.blame import blame, reading
-from jaxfilt.io.columns import TIME_KEYS, Column
+from jaxfilt.io.columns import BLOOD_KEYS, TIME_KEYS, Column
 from jaxfilt.io.dicom.dynamic import open_series
 from jaxfilt.io.dicom.files import is_dicom
 from jaxfilt.io.dicom.frames import series_frames
 from jaxfilt.io.images import is_image, open_image, write_image
-from jaxfilt.io.sidecars import Sidecar, read_sidecar, sidecar_of
+from jaxfilt.io.sidecars import Sidecar, optional_sidecar, read_sidecar, sidecar_of, with_units
 from jaxfilt.io.tables import numbers_in, read_columns, write_table
-from jaxfilt.io.timing import BLOOD_KEYS, FRAME_KEYS, Timing
+from jaxfilt.io.timing import FRAME_KEYS, Timing
 from jaxfilt.io.tuned import save_tuned
-from jaxfilt.io.units import concentration, conversion
+from jaxfilt.io.units import concentration, conversion, is_curve_unit, warn_of_counts
 from jaxfilt.io.voxels import Space, Voxels
 from jaxfilt.kinetics import Frames, KineticFit
 
@@ -39,6 +39,11 @@ class CurveFile(NamedTuple):
     unit: str | None = None  # if the file states it
     injection_s: float = 0.0  # what was taken off the file's times, to start at the injection
 
+    @property
+    def timing_file(self) -> Path | None:
+        """The sidecar or table of times, if the frames came from one."""
+        return None if self.timing in ("table", "header", "DICOM", "--dt") else Path(self.timing)
+
 
 def _timed(data: np.ndarray | Voxels, times: Timing) -> CurveFile:
     return CurveFile(data, times.frames, times.source, injection_s=times.injection_s)
@@ -52,10 +57,28 @@ def _given_timing(times: Path | None, dt: float | None, count: int) -> Timing | 
     return None if dt is None else timing.evenly_spaced(dt, count)
 
 
-def _warn_of_decay(sidecar: Sidecar) -> None:
-    if sidecar.fields.get("ImageDecayCorrected") is False:
+def _with_named_sidecar(own: Sidecar | None, times: Path | None) -> Sidecar | None:
+    """A sidecar given as --times overrides the curves' own, field by field."""
+    if not times or times.suffix.lower() != ".json":
+        return own
+    return Sidecar(times, (own.fields if own else {}) | read_sidecar(times).fields)
+
+
+def _warn_of_values(sidecar: Sidecar) -> None:
+    fields, unit = sidecar.fields, sidecar.unit()
+    if fields.get("Modality") in ("PT", "PET") or (unit or "").isupper():  # not a camera's counts
+        warn_of_counts(f"{sidecar.path}: the image", unit)
+    if sidecar.is_mr and "ORIGINAL" in str(fields.get("ImageType")) and not concentration(unit):
+        warn(
+            f"{sidecar.path} describes MR signal, but the models need concentration. Convert it "
+            'first, and then state "Units": "mM" there.'
+        )
+    if (
+        fields.get("ImageDecayCorrected") in (False, "false")
+        or fields.get("DecayCorrection") == "NONE"
+    ):
         warn(f"{sidecar.path}: the image is not corrected for decay, which the models assume.")
-    elif isinstance(at := sidecar.fields.get("ImageDecayCorrectionTime"), int | float) and at:
+    elif isinstance(at := fields.get("ImageDecayCorrectionTime"), int | float) and at:
         warn(f"{sidecar.path}: decay is corrected to {at:g} s. Check that the blood's is too.")
 
 
@@ -69,28 +92,15 @@ def _from_image(path: Path, times: Path | None, dt: float | None) -> CurveFile:
         raise InputError(f"The image has shape {shape}. Give one of (x, y, z, time).")
     if 0 in shape:
         raise InputError(f"The array has shape {shape}, and so no curves. Save it again.")
-    named = times and times.suffix.lower() == ".json"
     given = _given_timing(times, dt, shape[-1])
-    sidecar = read_sidecar(times) if times and named else _sidecar(path, needed=not given)
-    if sidecar:
-        _warn_of_decay(sidecar)
+    if sidecar := _with_named_sidecar((optional_sidecar if given else sidecar_of)(path), times):
+        _warn_of_values(sidecar)
     source = _timed(voxels, given or timing.image_timing(image, sidecar))
     source = source._replace(space=image.space, unit=sidecar.unit() if sidecar else None)
     if len(shape) > 2:
         return source
     rows = np.atleast_2d(voxels.read())
     return source._replace(data=rows, names=list(map(str, range(len(rows)))))
-
-
-def _sidecar(path: Path, needed: bool) -> Sidecar | None:
-    """With the times given, a broken sidecar costs only the unit."""
-    try:
-        return sidecar_of(path)
-    except InputError as error:
-        if needed:
-            raise
-        warn(f"The sidecar is not used. {error}")
-        return None
 
 
 def _from_dicom(path: Path, times: Path | None, dt: float | None) -> CurveFile:
@@ -108,10 +118,21 @@ def _columns_of_numbers(path: Path) -> list[Column]:
     return [x for x in columns if x.name not in notes + numbering] or columns
 
 
+def _real_frames(named: timing.Named) -> Bool[np.ndarray, " rows"] | slice:
+    """Some programs add a row for time zero, which has neither a duration nor a weight."""
+    span = named.get("frame_end", np.nan) - named.get("frame_start", np.nan)
+    empty = np.asarray((named.get("frame_duration", span) == 0) & (named.get("weight", 1) == 0))
+    return ~empty if empty.any() and not empty.all() else slice(None)
+
+
 def _from_table(path: Path, times: Path | None, dt: float | None) -> CurveFile:
-    columns = _columns_of_numbers(path)
-    lines, has_times = columns[0].lines, any(x.key in TIME_KEYS for x in columns)
-    given = _given_timing(times, dt, len(lines))
+    columns, own = _columns_of_numbers(path), optional_sidecar(path)
+    columns, has_times = with_units(columns, own), any(x.key in TIME_KEYS for x in columns)
+    if sidecar := _with_named_sidecar(own, times):
+        _warn_of_values(sidecar)
+    given = _given_timing(times, dt, len(lines := columns[0].lines))
+    if own and not given and not has_times:
+        given = timing.sidecar_timing(own, len(lines))
     if not given and not has_times:
         raise InputError(
             f"No column is named time or frame_start; the first is {columns[0].name[:40]!r}. "
@@ -122,14 +143,16 @@ def _from_table(path: Path, times: Path | None, dt: float | None) -> CurveFile:
         warn(f"{path}: line {line} is empty, and is not a frame. Write NaN if it is a missing one.")
     numbers = numbers_in(columns)
     named = timing.by_key(columns, numbers, ("weight",) if given else FRAME_KEYS)
+    real = _real_frames(named)
+    numbers, named = numbers[:, real], {key: x[real] for key, x in named.items()}
     curves = [x for x in columns if x.key not in FRAME_KEYS]
     if not (names := [x.name for x in curves]):
         raise InputError("The table has times but no curves. Add a column for each.")
     if repeated := [name for name, uses in Counter(names).items() if uses > 1]:
         raise InputError(f"Two curves are named {repeated[0]!r}. Rename one.")
-    units = [x.unit if concentration(x.unit) else None for x in curves]
-    if not (unit := next(filter(None, units), None)) and times and times.suffix.lower() == ".json":
-        unit = read_sidecar(times).unit()
+    units = [x.unit if is_curve_unit(x.unit) else None for x in curves]
+    stated = [*filter(concentration, units), *units, sidecar.unit() if sidecar else None]
+    unit = next(filter(None, stated), None)
     factors = [conversion(repr(name), own, unit) for name, own in zip(names, units, strict=True)]
     data = numbers[[x.key not in FRAME_KEYS for x in columns]] * np.array(factors)[:, None]
     source = _timed(data, given or Timing(timing.frames_from(named), "table"))

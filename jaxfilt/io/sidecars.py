@@ -5,9 +5,11 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxfilt.errors import InputError
+from jaxfilt.errors import InputError, warn
 from jaxfilt.io.blame import FileError, reading
+from jaxfilt.io.columns import BLOOD_KEYS, TIME_KEYS, Column
 from jaxfilt.io.text import read_text
+from jaxfilt.io.units import is_curve_unit, same_unit
 
 _DEEPEST = 4  # folders from the data set's root to a file: root, subject, session, pet
 
@@ -24,6 +26,10 @@ class Sidecar(NamedTuple):
         except (TypeError, ValueError):
             pass
         raise FileError(self.path, f"{name} is {self.fields[name]!r}. Write seconds there.")
+
+    @property
+    def is_mr(self) -> bool:
+        return self.fields.get("Modality", "MR" if "FlipAngle" in self.fields else None) == "MR"
 
     def unit(self, column: str | None = None) -> str | None:
         """Of an image, or of a table's column."""
@@ -63,3 +69,33 @@ def sidecar_of(path: Path) -> Sidecar | None:
     files = [x for x in _inherited(path, stem) if x != own.absolute()] + [own] * own.is_file()
     fields = {name: x for file in files for name, x in read_sidecar(file).fields.items()}
     return Sidecar(files[-1], fields) if files else None
+
+
+def optional_sidecar(path: Path) -> Sidecar | None:
+    """Where the times are known without it, a broken sidecar costs only the unit."""
+    try:
+        return sidecar_of(path)
+    except InputError as error:
+        warn(f"The sidecar is not used. {error}")
+        return None
+
+
+def _with_unit(column: Column, sidecar: Sidecar) -> Column:
+    stated = sidecar.unit(column.name)
+    if column.key not in (*TIME_KEYS, "weight", "parent_fraction"):
+        stated = stated or sidecar.unit()
+    # The brackets of "Putamen (left)" hold no unit.
+    is_unit = column.key in (*TIME_KEYS, *BLOOD_KEYS) or is_curve_unit(column.unit)
+    if not column.unit or not is_unit:
+        return column._replace(stated_unit=stated or column.stated_unit)
+    if stated and not same_unit(stated, column.unit):
+        warn(
+            f"{sidecar.path} gives {stated} where the table gives {column.unit}, which is used. "
+            "Correct the wrong one."
+        )
+    return column
+
+
+def with_units(columns: list[Column], sidecar: Sidecar | None) -> list[Column]:
+    """A column without a unit gets its own from the sidecar or, if it is a curve, the table's."""
+    return [_with_unit(x, sidecar) for x in columns] if sidecar else columns

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxfilt.errors import InputError
 from jaxfilt.io.columns import TIME_KEYS, Column, Row
 from jaxfilt.io.dft import dft_columns, is_dft
+from jaxfilt.io.formats import refuse_other_formats
 from jaxfilt.io.headers import find_header, is_comment, split_rows, width
 from jaxfilt.io.numbers import as_number, as_numbers
 from jaxfilt.io.text import read_text
@@ -80,6 +81,7 @@ def read_columns(path: Path, keys: Collection[str], unlike: Collection[str] = ()
 
     Of a workbook's sheets, those that name one of `unlike` are the last choice.
     """
+    refuse_other_formats(path)
     if is_workbook(path):
         rows = sheet_rows(path, keys, unlike)
     elif is_dft(text := read_text(path)):

@@ -8,15 +8,15 @@ from jaxtyping import Float
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.blame import blame, reading
-from jaxfilt.io.columns import TIME_KEYS, Column
-from jaxfilt.io.sidecars import Sidecar, read_sidecar
+from jaxfilt.io.columns import BLOOD_KEYS, TIME_KEYS, Column
+from jaxfilt.io.sidecars import Sidecar, optional_sidecar, read_sidecar, with_units
 from jaxfilt.io.tables import numbers_in, read_columns
 from jaxfilt.io.units import seconds_in
 from jaxfilt.io.voxels import OpenImage
 from jaxfilt.kinetics import Frames
+from jaxfilt.kinetics.acquisition import as_series
 
 FRAME_KEYS = (*TIME_KEYS, "weight")
-BLOOD_KEYS = ("plasma", "total_plasma", "blood", "parent_fraction")
 Named = dict[str, Float[np.ndarray, " rows"]]
 _FASTEST_MR_VOLUME = 0.1  # seconds
 
@@ -85,22 +85,60 @@ def _counted(frames: Frames, count: int) -> Frames:
     return frames
 
 
-def _sidecar_timing(sidecar: Sidecar, count: int) -> Timing | None:
+def _in_seconds(sidecar: Sidecar, name: str) -> Float[np.ndarray, " frames"]:
+    """BIDS prescribes seconds, but some sidecars state another unit in a field of its own."""
+    if not (seconds := seconds_in(unit := str(sidecar.fields.get(f"{name}Units", "s")))):
+        raise InputError(f"{name}Units is {unit!r}. Use ms, s, min or h.")
+    value = sidecar.fields[name]
+    return seconds * as_series(name, value if isinstance(value, list) else [value])
+
+
+def _even_starts(sidecar: Sidecar, duration: np.ndarray, image: OpenImage | None) -> np.ndarray:
+    """dcm2niix may leave out starts that are evenly spaced, as the header then has their step."""
+    step = image.time_step if image else None
+    shares = duration[: max(len(duration) - 1, 1)] / (step or np.nan)
+    may_have_gaps = sidecar.fields.get("ConversionSoftware") == "dcm2niix" and np.ptp(shares) < 0.01
+    if not (image and step and np.all(shares < 1.01) and (may_have_gaps or np.all(shares > 0.99))):
+        raise InputError(
+            "It times the frames, but has no FrameTimesStart, and no header gives a time step "
+            "that agrees with FrameDuration. Add it, or give --times."
+        )
+    if "FrameReferenceTime" in sidecar.fields:
+        reference = _in_seconds(sidecar, "FrameReferenceTime")[0]
+        if reference > image.time_offset + duration[0] + 1:
+            warn(
+                f"{sidecar.path} has no FrameTimesStart, so the frames start at "
+                f"{image.time_offset:g} s, but its FrameReferenceTime starts at {reference:g} s. "
+                "If the scan began after the injection, give --times."
+            )
+    return image.time_offset + step * np.arange(image.voxels.shape[-1])
+
+
+def _sidecar_frames(sidecar: Sidecar, image: OpenImage | None) -> Frames:
+    fields = sidecar.fields
+    # MR volumes are instants. Where dcm2niix gives them a duration, that is not a measured one.
+    is_timed = "FrameDuration" in fields and not (
+        sidecar.is_mr and fields.get("ConversionSoftware") == "dcm2niix"
+    )
+    if not is_timed and not sidecar.is_mr:
+        raise InputError("It times the frames, but has no FrameDuration. Add it, or give --times.")
+    duration = _in_seconds(sidecar, "FrameDuration") if is_timed else np.zeros(1)
+    if "FrameTimesStart" in fields:
+        start = _in_seconds(sidecar, "FrameTimesStart")
+    else:
+        start = _even_starts(sidecar, duration, image)
+    return Frames(start, duration[0] if len(duration) == 1 else duration)
+
+
+def sidecar_timing(sidecar: Sidecar, count: int, image: OpenImage | None = None) -> Timing | None:
     path, fields = sidecar
     with blame(path):
-        if "VolumeTiming" in fields and "FrameTimesStart" not in fields:
-            return Timing(_counted(Frames(fields["VolumeTiming"]), count), str(path))
-        missing = [name for name in ("FrameTimesStart", "FrameDuration") if name not in fields]
-        if len(missing) == 2:
-            return None
-        if missing:
-            raise InputError(
-                f"It times the frames, but has no {missing[0]}. Add it, or give --times."
-            )
-        durations = fields["FrameDuration"]
-        is_shared = isinstance(durations, list) and len(durations) == 1
-        frames = Frames(fields["FrameTimesStart"], durations[0] if is_shared else durations)
-        _counted(frames, count)
+        if "FrameTimesStart" not in fields:
+            if "VolumeTiming" in fields:
+                return Timing(_counted(Frames(fields["VolumeTiming"]), count), str(path))
+            if "FrameDuration" not in fields or sidecar.is_mr:
+                return None
+        frames = _counted(_sidecar_frames(sidecar, image), count)
     if frames.start[0] < (scan := sidecar.number("ScanStart")) - 1 and "ScanStart" in fields:
         warn(
             f"{path}: the first frame starts at {frames.start[0]:g} s, before ScanStart at "
@@ -114,7 +152,7 @@ def read_timing(path: Path, count: int) -> Timing:
     """From a table, a bare list of seconds or a BIDS sidecar."""
     with reading(path):
         if path.suffix.lower() == ".json":
-            if timing := _sidecar_timing(read_sidecar(path), count):
+            if timing := sidecar_timing(read_sidecar(path), count):
                 return timing
             raise InputError("It has no FrameTimesStart or VolumeTiming. Give a table of times.")
         columns = read_columns(path, TIME_KEYS, BLOOD_KEYS)
@@ -122,7 +160,9 @@ def read_timing(path: Path, count: int) -> Timing:
         if bare and 1 in (len(columns), len(columns[0].cells)):
             frames = Frames(numbers_in(columns).ravel())
         else:
-            columns = [column for column in columns if column.key in FRAME_KEYS]
+            columns = with_units(
+                [x for x in columns if x.key in FRAME_KEYS], optional_sidecar(path)
+            )
             frames = frames_from(by_key(columns, numbers_in(columns), FRAME_KEYS))
         return Timing(_counted(frames, count), str(path))
 
@@ -136,7 +176,7 @@ def evenly_spaced(step: float, count: int) -> Timing:
 def image_timing(image: OpenImage, sidecar: Sidecar | None) -> Timing:
     """From the sidecar or else the header."""
     count, step = image.voxels.shape[-1], image.time_step
-    if sidecar and (timing := _sidecar_timing(sidecar, count)):
+    if sidecar and (timing := sidecar_timing(sidecar, count, image)):
         return timing
     if step is None:
         raise InputError(

@@ -12,7 +12,7 @@ from jaxfilt.errors import InputError
 _ROUNDING_OVERLAP = 0.05
 
 
-def _series(name: str, values: ArrayLike, length: int | None = None) -> Float[np.ndarray, " n"]:
+def as_series(name: str, values: ArrayLike, length: int | None = None) -> Float[np.ndarray, " n"]:
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -53,13 +53,16 @@ class Frames:
     weight: Float[np.ndarray, " frames"]
 
     def __init__(self, start: ArrayLike, duration: ArrayLike = 0, weight: ArrayLike = 1) -> None:
-        start = _series("The frame time", start)
-        duration = _series("The frame duration", duration, len(start))
-        weight = _series("The frame weight", weight, len(start))
+        start = as_series("The frame time", start)
+        duration = as_series("The frame duration", duration, len(start))
+        weight = as_series("The frame weight", weight, len(start))
         require_increasing("Frame times", start)
         if np.any(duration) and np.any(duration <= 0):
             k = int(np.argmax(duration <= 0))
-            raise InputError(f"Frame {k + 1} lasts {duration[k]:g} s. Durations must be positive.")
+            raise InputError(
+                f"Frame {k + 1} lasts {duration[k]:g} s. Durations must be positive: "
+                "correct it, or leave the frame out."
+            )
         if np.any(overlaps := np.diff(start) < (1 - _ROUNDING_OVERLAP) * duration[:-1]):
             k = int(np.argmax(overlaps))
             raise InputError(
@@ -102,9 +105,9 @@ class InputFunction:
     blood: Float[np.ndarray, " samples"]
 
     def __init__(self, time: ArrayLike, plasma: ArrayLike, blood: ArrayLike | None = None) -> None:
-        time = _series("The input's time", time)
-        plasma = _series("The input's plasma", plasma, len(time))
-        blood = plasma if blood is None else _series("The input's blood", blood, len(time))
+        time = as_series("The input's time", time)
+        plasma = as_series("The input's plasma", plasma, len(time))
+        blood = plasma if blood is None else as_series("The input's blood", blood, len(time))
         require_increasing("The input's times", time)
         if len(time) < 2 or not np.any(plasma > 0):
             raise InputError("The input needs two or more samples, and a positive plasma value.")

@@ -1,7 +1,6 @@
 """Errors for arguments that do not fit together, and warnings about doubtful results."""
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxfilt.core.arguments import masked_as_nan
@@ -9,13 +8,16 @@ from jaxfilt.core.mapped import thinned
 from jaxfilt.errors import InputError, warn
 from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.coordinates import WeakPrior, to_values
+from jaxfilt.kinetics.curves import Loaded
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.one_pass import FILTERS
+from jaxfilt.kinetics.plausibility import LONGEST_SCAN, MOST_MINUTES, SHORTEST_SCAN, check_baseline
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.starts import MOST_STARTS
 
 METHODS = ("iterated", *FILTERS)
 _SAME_UNIT = "Check that curves and input are in the same unit."
+_MILLISECONDS = 250  # a ratio of spans that is nearer to 1000 than to 60
 
 
 def check_settings(
@@ -83,22 +85,37 @@ def warn_of_extension(
 
 
 def check_coverage(input: InputFunction, frames: Frames) -> None:
+    """Of two spans that disagree, the one that no study has is taken to be in the wrong unit."""
     last, end = input.time[-1], frames.end[frames.weight > 0][-1]
+    scan, peak = frames.end[-1], input.time[input.plasma.argmax()]
     ends = f"The input function ends at {last:g} s and the frames at {end:g} s."
-    remedy = "are minutes, convert them or write the unit in the header: time [min]."
+    remedy = "convert them to seconds, or write the unit in a table's header: time"
+    if end > max(_MILLISECONDS * last, LONGEST_SCAN) and last >= SHORTEST_SCAN:
+        raise InputError(f"{ends} If the frames' times are milliseconds, {remedy} [ms].", "frames")
+    if last > max(_MILLISECONDS * scan, LONGEST_SCAN) and SHORTEST_SCAN <= scan < peak:
+        raise InputError(f"{ends} If the input's times are milliseconds, {remedy} [ms].", "input")
     if last < end / 30:
-        raise InputError(f"{ends} If its times {remedy}", "input")
-    if frames.end[-1] < last / 30:
-        warn(f"{ends} If the frames' times {remedy}")
+        unit, short = ("hours", "h") if last < end / 1000 else ("minutes", "min")
+        raise InputError(f"{ends} If its times are {unit}, {remedy} [{short}].", "input")
+    if last < min(end / 8, MOST_MINUTES):
+        warn(f"{ends} If the input's times are minutes, {remedy} [min].")
+    if scan < max(last / 30, min(last / 8, MOST_MINUTES)):
+        warn(f"{ends} If the frames' times are minutes, {remedy} [min].")
     warn_of_extension("The input function", input.time, input.plasma, 0, end)
 
 
-def check_size(dynamics: Dynamics, prior: WeakPrior, peaks: Float[np.ndarray, " voxels"]) -> None:
+def check_curves(
+    dynamics: Dynamics, prior: WeakPrior, frames: Frames, input: InputFunction | None, some: Loaded
+) -> None:
     """Judged on the data, as a fit that cannot reach them falls back on plausible values."""
-    if np.any(prior.fraction & prior.scales_curve):  # otherwise the unit may be arbitrary
-        typical = np.abs(model_curves(dynamics, to_values(dynamics, prior.centre))).max()
-        if not 0.01 < (ratio := np.median(peaks) / typical) < 30:
-            warn(f"The curves are {ratio:.2g} times as high as typical tissue's. {_SAME_UNIT}")
+    has_size = np.any(prior.fraction & prior.scales_curve)  # otherwise the unit may be arbitrary
+    if input is None and not has_size:
+        return
+    typical = np.abs(model_curves(dynamics, to_values(dynamics, prior.centre)))
+    if input is not None:
+        check_baseline(input, frames, some.curves, typical)
+    if has_size and not 0.01 < (ratio := np.median(some.peaks) / typical.max()) < 30:
+        warn(f"The curves are {ratio:.2g} times as high as typical tissue's. {_SAME_UNIT}")
 
 
 def check_values(dynamics: Dynamics, values: dict[str, np.ndarray], good: np.ndarray) -> None:

@@ -16,9 +16,9 @@ from jaxfilt.kinetics.catalogue import ModelChoice, find_model, model_name, repo
 from jaxfilt.kinetics.checks import (
     as_curves,
     check_coverage,
+    check_curves,
     check_mask,
     check_settings,
-    check_size,
     check_values,
     voxel_shape,
 )
@@ -28,6 +28,7 @@ from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.methods import Method, Plan
 from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.pilot import PILOT_VOXELS
+from jaxfilt.kinetics.plausibility import check_times
 from jaxfilt.kinetics.schedule import float_type, make_schedule
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Solver
@@ -112,6 +113,7 @@ def fit(
         raise InputError(f"Fitting {model} takes at least {least} frames, but there are {used}.")
     if input is not None:
         check_coverage(input, frames)
+    check_times(compartments, frames)
     if paper:  # its time zero is the first frame
         frames = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
     max_delay = max_delay if fit_delay else 0.0
@@ -132,7 +134,7 @@ def fit(
         source = Curves(as_curves(curves, frames), frames.weight > 0, least)
         study = Study(source, chosen.library.result(), source.flatten(inside))
         if len(study.examples):
-            check_size(dynamics, prior, study.sample(PILOT_VOXELS).peaks)
+            check_curves(dynamics, prior, frames, input, study.sample(PILOT_VOXELS))
             progress(0, study.count)
             plan = chosen.plan(
                 study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -7,8 +8,6 @@ from numpy.testing import assert_allclose
 from jaxfilt import DataWarning, InputError
 from jaxfilt.io.blood import read_input_function
 from jaxfilt.io.units import conversion
-from jaxfilt.kinetics import Frames, InputFunction
-from jaxfilt.kinetics.checks import check_coverage
 
 MANUAL = """time plasma_radioactivity whole_blood_radioactivity metabolite_parent_fraction
 30 0 0 n/a
@@ -58,6 +57,11 @@ def test_samples_that_were_not_taken_are_bridged(tmp_path):
     assert_allclose([supply.plasma, supply.blood], [[2, 4, 2, 2], [1, 2, 4, 3]])
 
 
+def test_plasma_that_misses_the_peak_of_whole_blood_is_pointed_out(tmp_path):
+    with pytest.warns(DataWarning, match="no sample near the peak of whole blood at 30 s"):
+        read_input_function(save(tmp_path, "time,plasma,blood\n0,0,0\n30,,100\n300,12,10\n"))
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -83,6 +87,9 @@ def test_other_layouts_give_the_same_input(tmp_path, text):
         ("a.csv", "time,plasma,parent_fraction\n0,0,1\n60,1,0.5\n", "fraction is not applied"),
         ("a.csv", "time,plasma_radioactivity\n0,0\n60,1\n", "no parent fraction"),
         ("a.csv", "time,plasma [cps]\n0,0\n60,1\n", "cps, which cannot be converted"),
+        ("a.txt", "Time [min]\tartery [kBq/ml]\n0\t0\n1\t1\n", "is taken as parent"),
+        ("a.csv", "time,plasma,metabolite_fraction\n0,0,0\n60,1,0.5\n", "not metabolite_fraction"),
+        ("a.csv", "time,plasma,blood\n0,0,0\n60,1,900\n", "0.0011 times whole blood"),
         ("a.dft", "DFT ap\n. .\nkBq/ml .\nTime (min) .\n0 0\n1 1\n", "'ap', is taken as parent"),
     ],
 )
@@ -96,6 +103,7 @@ def test_what_is_assumed_is_said(tmp_path, name, text, words):
     ("text", "words"),
     [
         ("time,blood\n0,0\n9,1\n", "No column is named plasma"),
+        ("time,Cb\n0,0\n9,1\n", "it has Cb.*haematocrit"),
         ("time,plasma\n0,0\n9,1\n9,2\n", "must increase"),
         ("time,plasma\n0,0\n,1\n9,2\n", "Line 3 has no time"),
         ("time,total_plasma,parent_fraction\n0,0,100\n9,1,80\n", "between 0 and 1"),
@@ -115,9 +123,132 @@ def test_activity_units(unit, factor):
     assert conversion("It", unit, "kBq/ml") == pytest.approx(factor)
 
 
-def test_frames_that_may_be_in_minutes_are_pointed_out():
-    with pytest.warns(DataWarning, match="If the frames' times are minutes"):
-        check_coverage(InputFunction([0, 5400], [0, 1]), Frames([1, 30, 90]))
+SAMPLER = "time,blood\n0,0.02\n10,0.01\n30,100\n60,30\n300,10\n"
+LATE = "300,12,10\n1200,6,5\n3600,1.2,1\n"  # plasma is 1.2 times blood
+
+
+def with_sampler(folder, rows, sampler=SAMPLER):
+    manual = save(folder, "time,plasma,blood\n" + rows)
+    return read_input_function(manual, save(folder, sampler, "sampler.csv"))
+
+
+@pytest.mark.parametrize(
+    "background", ["", "0,0,0\n", "0,0.7,0.01\n", "0,0.001,0.02\n", "-60,0.03,0.02\n12,2,1\n"]
+)
+def test_background_samples_do_not_set_the_ratio_of_plasma_to_blood(tmp_path, background):
+    supply = with_sampler(tmp_path, background + LATE)
+    assert_allclose(np.interp([30, 60, 3600], supply.time, supply.plasma), [120, 36, 1.2])
+
+
+def test_an_impossible_ratio_is_left_out(tmp_path):
+    with pytest.warns(DataWarning, match="9 times whole blood at 60 s"):
+        assert with_sampler(tmp_path, "60,270,30\n" + LATE).plasma.max() == pytest.approx(120)
+    with pytest.raises(InputError, match="Give both in one unit"):
+        with_sampler(tmp_path, "300,12000,10\n1200,6000,5\n")
+
+
+@pytest.mark.parametrize(
+    ("rows", "sampler", "words"),
+    [
+        (LATE, "time,blood\n0,0\n30,1e3\n300,100\n", "reads 10 times"),
+        (LATE, "time,blood\n0,0\n0.5,100\n5,10\n", "autosampler's at 5 s"),
+        ("5,12,10\n20,6,5\n60,1.2,1\n", SAMPLER, "end at 60 s"),
+        ("300,6,10\n1200,1,5\n", SAMPLER, "makes the peak too low"),
+    ],
+)
+def test_an_autosampler_that_does_not_suit_the_manual_samples(tmp_path, rows, sampler, words):
+    with pytest.warns(DataWarning, match=words):
+        with_sampler(tmp_path, rows, sampler)
+
+
+def with_fractions(folder, fractions, unit=""):
+    rows = zip([0, 60, 600, 1800, 3600], [0, 100, 20, 10, 5], fractions.split(), strict=True)
+    text = "".join(f"{time},{plasma},{fraction}\n" for time, plasma, fraction in rows)
+    return read_input_function(save(folder, f"time,total_plasma,parent_fraction{unit}\n{text}"))
+
+
+@pytest.mark.parametrize(
+    ("fractions", "unit", "expected"),
+    [
+        ("1 .9 .5 .3 .45", "", [0, 90, 10, 3, 2.25]),  # as noisy as measured ones
+        ("0 n/a .5 .1 0", "", [0, 95, 10, 1, 0]),  # the blank sample's zero means nothing
+        ("100 90 50 30 20", " [Percent]", [0, 90, 10, 3, 1]),
+    ],
+)
+def test_possible_parent_fractions(tmp_path, fractions, unit, expected):
+    assert_allclose(with_fractions(tmp_path, fractions, unit).plasma, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("fractions", "unit", "words"),
+    [
+        ("0 .1 .5 .7 .8", "", "Give 1 minus that"),
+        ("n/a 2 5 10 20", " [%]", "Give 1 minus that"),
+        ("1 .9 .5 .3 .2", " [%]", "its unit is percent"),
+        ("100 190 50 30 20", " [%]", "between 0 and 100"),
+        ("1 .9 .5 .3 -.2", "", "between 0 and 1"),
+    ],
+)
+def test_impossible_parent_fractions_are_refused(tmp_path, fractions, unit, words):
+    with pytest.raises(InputError, match=f"input.csv: .*{words}"):
+        with_fractions(tmp_path, fractions, unit)
+
+
+@pytest.mark.parametrize(
+    ("fractions", "words"),
+    [
+        ("1 0 .7 0 .4", "rises from 0 at 60 s to 0.7"),
+        ("1 .9 .7 .6 0", "drops from 0.6"),
+        ("n/a .05 .05 .05 .05", "at most 0.05"),
+        ("1 1.08 .7 .6 .4", "cut off"),
+    ],
+)
+def test_doubtful_parent_fractions_are_pointed_out(tmp_path, fractions, words):
+    with pytest.warns(DataWarning, match=words):
+        assert with_fractions(tmp_path, fractions).plasma.max() <= 100
+
+
+def test_an_aif_may_be_whole_blood_unless_something_says_otherwise(tmp_path):
+    file = save(tmp_path, "time,AIF\n0,0\n60,1\n")
+    for unit in (None, "mM"):
+        with pytest.warns(DataWarning, match="whole blood.*haematocrit"):
+            read_input_function(file, unit=unit)
+    assert read_input_function(file, unit="kBq/ml").plasma[1] == 1
+    for text in ("time,AIF,blood\n0,0,0\n60,1,1\n", "time,Cp\n0,0\n60,1\n"):
+        assert read_input_function(save(tmp_path, text)).plasma[1] == 1
+    file.with_suffix(".json").write_text('{"PlasmaAvail": false}')
+    with pytest.warns(DataWarning, match="PlasmaAvail"):
+        read_input_function(file)
+
+
+def test_plasma_blood_and_parent_fraction_may_each_have_a_file(tmp_path):
+    files = [
+        save(tmp_path, "time[minutes]\tparent-fraction[1/1]\n2\t0.5\n", "fraction.bld"),
+        save(tmp_path, "time[minutes]\tplasma[kBq/cc]\n0\t0\n1\t8\n2\t4\n", "plasma.bld"),
+        save(tmp_path, "time[seconds]\twhole-blood[Bq/cc]\n0\t0\n60\t6e3\n120\t3e3\n", "blood.bld"),
+    ]
+    supply = read_input_function(*files, unit="kBq/ml")
+    assert_allclose([supply.plasma, supply.blood], [[0, 6, 2], [0, 6, 3]])
+
+
+def test_a_public_autosampler_after_a_background_sample(data, tmp_path):
+    sampler, manual = sorted(data.glob("bids_pet/pet001/*_blood.tsv"))
+    text = manual.read_text().replace("\n0\t0\t0\t", "\n0\t0.9\t0.01\t")
+    assert text != manual.read_text()
+    changed = save(tmp_path, text, manual.name, plasma="kBq/ml", whole_blood="kBq/ml")
+    time, blood = np.loadtxt(sampler, skiprows=1).T
+    expected = blood * 43.31 / 33.79 * np.interp(time, [0, 145], [1, 0.5749])
+    assert read_input_function(changed, sampler).plasma.max() == pytest.approx(expected.max())
+
+
+def test_public_parent_fractions_raise_no_alarm(data):
+    files = sorted(data.glob("cox2/sub-*/*/pet/*_blood.tsv"))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        inputs = [
+            read_input_function(x) for x in files if "13_ses-retest" not in x.name
+        ]  # unsorted
+        read_input_function(*data.glob("bids_pet/pet004/*_blood.tsv"))
+    assert len(inputs) == 27 and not caught
 
 
 def test_public_recordings(data):

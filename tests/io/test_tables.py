@@ -33,6 +33,9 @@ FORMS = {
     "a title that says time": ("Time\n" + CLEAN).encode(),
     "frame numbers": "Frame,Mid Time,Süd,b\n1,0,1.5,2\n2,30,-0.25,\n3,90,1e3,4\n".encode(),
     "Turku": "DFT Süd b\n. . .\nBq/ml . .\nTime (min) 9 .\n0 1.5 2\n.5 -.25 .\n1.5 1e3 4".encode(),
+    "Turku with tabs": ("DFT Süd b\n. . .\n. . .\nTime (s) 9 9" + CLEAN[10:])
+    .replace(",", "\t")
+    .encode(),
     "row numbers": ",time,Süd,b\n0,0,1.5,2\n1,30,-0.25,\n2,90,1e3,4\n".encode(),
 }
 
@@ -73,6 +76,12 @@ def test_frames_and_weights_are_not_curves(save):
     assert_array_equal(list(vars(table.frames).values()), [[0, 60], [60, 30], [0, 2]])
 
 
+@pytest.mark.parametrize("second", ["end", "duration"])
+def test_a_row_without_duration_and_weight_is_no_frame(save, second):
+    table = read_curves(save(f"start,{second},weight,a\n0,0,0,0\n0,5,2,7\n"), None, None)
+    assert_array_equal([*vars(table.frames).values(), *table.data], [[0], [5], [2], [7]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -95,8 +104,14 @@ def test_frames_and_weights_are_not_curves(save):
         ("time,a\n10:00:00,1\n", "clock time"),
         ("time,a [kBq/ml],b [SUV]\n1,2,3\n", "cannot be converted"),
         ("DFT a\n. .\n. .\nTimes (min) .\n0 5\n", "Line 5 has 2 values"),
+        ("DFT a\n. .\n. .\nTime (min) .\n0\t#DIV/0!\n", "Line 5 has 1 values"),
         ("DFT a\n. .\n. .\nStart (min) .\n0 5\n", "either time, or frame_start"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "an .xls or encrypted"),
+        (b"NRRD0004\ntype: float\n\n" + bytes(9), "an NRRD image.*NIfTI"),
+        (b"MATRIX72v" + bytes(99), "an ECAT image.*NIfTI"),
+        (b"MATLAB 5.0 MAT-file" + bytes(99), "a MATLAB file"),
+        ("// VoiName(Region) [string]\tTime [seconds]\tAveraged\nleft\t5\t1\n", "voistat"),
+        ("start,end,weight,a\n0,0,1,0\n0,5,1,2\n", "must increase"),
         ("time,a\n2,1\n1,1\n", "must increase"),
         (b"PK\3\4\0\0" + bytes(range(128, 256)), "not a text file"),
     ],
