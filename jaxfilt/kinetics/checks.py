@@ -113,7 +113,7 @@ def check_curves(
         return
     typical = np.abs(model_curves(dynamics, to_values(dynamics, prior.centre)))
     if input is not None:
-        check_baseline(input, frames, some.curves, typical)
+        check_baseline(input, frames, some.curves, typical, bool(dynamics.schedule.max_delay))
     if has_size and not 0.01 < (ratio := np.median(some.peaks) / typical.max()) < 30:
         warn(f"The curves are {ratio:.2g} times as high as typical tissue's. {_SAME_UNIT}")
 

@@ -73,7 +73,8 @@ def _tissue_baseline(
     noise = np.ma.median(np.abs(np.diff(masked, 2)), axis=1) / (0.6745 * np.sqrt(6))
     # One deviation more than chance allows, as values cut off at zero have a positive mean.
     clear = np.abs(level) > np.maximum(noise * (1 + 3 / np.sqrt(early.sum())), 0.1)
-    is_level = np.abs(masked[:, early][:, 0] - level) < np.abs(level) / 2
+    rise = np.sign(level) * (level - masked[:, early][:, 0])  # MR may start above its steady state
+    is_level = rise < np.minimum(np.abs(level) / 20 + 3 * noise, np.abs(level) / 2)
     found = np.ma.where(clear & is_level, level, 0).filled(0)
     # Noise that is larger in the early frames gives as many negative levels as positive ones.
     return float(np.median(found[found > 0])) if np.mean(np.sign(found)) > 0.25 else 0.0
@@ -84,6 +85,7 @@ def check_baseline(
     frames: Frames,
     curves: Float[np.ndarray, "voxels frames"],
     typical: Float[np.ndarray, " frames"],
+    fit_delay: bool = False,
 ) -> None:
     """A concentration is zero until the tracer arrives.
 
@@ -93,6 +95,8 @@ def check_baseline(
     count = _before_arrival(input)
     arrival = input.time[count - 1] if count else min(input.time[0], 0)
     early = (frames.end <= arrival if count else frames.end < arrival) & (frames.weight > 0)
+    if fit_delay and early.sum() < 2:  # tissue may lead, and one frame cannot show that it rises
+        early[:] = False
     of_input, of_tissue = _input_baseline(input, count), _tissue_baseline(curves, early)
     if of_tissue and not of_input and typical[early][0] > 0.1 * typical.max():
         return

@@ -124,6 +124,16 @@ def test_concentrations_have_no_baseline(recwarn):
     assert not recwarn
 
 
+@pytest.mark.parametrize("duration", [3, 10])
+def test_tissue_that_leads_the_input_has_no_baseline(duration, recwarn):
+    frames, truth = Frames(duration * np.arange(40), duration), {"K1": 0.5, "k2": 0.3, "vB": 0.02}
+    curve = ode_curve("1tcm", truth | {"delay": -30}, frames.start, frames.duration, bolus_input())
+    assert curve[0] > 0.1 * curve.max()
+    supply = InputFunction(*bolus_input())
+    check_baseline(supply, frames, curve[None] / curve.max(), frames.end**2, fit_delay=True)
+    assert not recwarn
+
+
 def test_public_signal_is_told_from_public_concentration(data):
     def check_files(curves, input):
         source = read_curves(curves, None, None)
