@@ -1,8 +1,12 @@
 """The paper's filters, and the exact joint Gaussian of a linear model, in plain NumPy."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import block_diag, expm
 from scipy.stats import multivariate_normal
+
+from jaxfilt import Gaussian, StateSpaceModel
 
 E = np.array([1.0, 1, 0, 0, 0, 0])
 HESSIANS = np.zeros((6, 6, 6))
@@ -95,3 +99,39 @@ def joint_gaussian(mean, covariance, Fs, Qs, H, Rs, observations):
         np.einsum("kikj->kij", posterior),
         multivariate_normal(design @ means, S).logpdf(values),
     )
+
+
+def unscented_update(h, mean, covariance, R, y):
+    """The mean, covariance and log-likelihood after one measurement, with α = 1, β = 2, κ = 0."""
+    root = np.linalg.cholesky(len(mean) * covariance).T
+    X = np.vstack([mean, mean + root, mean - root])
+    Y, weights = np.array([h(x) for x in X]), np.full(len(X), 1 / (len(X) - 1))
+    expected, weights[0] = weights[1:] @ Y[1:], 2
+    S = weights * (Y - expected).T @ (Y - expected) + R
+    K = weights * (X - mean).T @ (Y - expected) @ np.linalg.inv(S)
+    e = y - expected
+    total = -(e @ np.linalg.solve(S, e) + np.linalg.slogdet(2 * np.pi * S)[1]) / 2
+    return mean + K @ e, covariance - K @ S @ K.T, total
+
+
+class Functions(StateSpaceModel):
+    f: Any
+    h: Any
+    prior: Gaussian
+    Q: Any
+    R: Any
+
+    def initial(self):
+        return self.prior
+
+    def transition(self, state, inputs):
+        return self.f(state)
+
+    def observe(self, state, inputs):
+        return self.h(state)
+
+    def process_noise(self, inputs):
+        return self.Q
+
+    def observation_noise(self, expected, inputs):
+        return self.R

@@ -9,6 +9,9 @@ from jaxfilt.errors import InputError
 
 
 def masked_as_nan(value: Any) -> Any:
+    """Also for a list of masked arrays, whose masks NumPy would drop when it joins them."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
     if not np.ma.isMaskedArray(value) or value.dtype.kind not in "fiub":
         return value
     return np.ma.filled(value.astype(np.promote_types(value.dtype, np.float32)), np.nan)
@@ -16,10 +19,10 @@ def masked_as_nan(value: Any) -> Any:
 
 def real_array(value: Any, name: str) -> np.ndarray:
     """Numbers of any real type, with masked entries as NaN."""
-    array = np.asanyarray(value)
+    array = np.asanyarray(masked_as_nan(value))
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} holds {array.dtype}. It must hold real numbers.", name)
-    return masked_as_nan(array)
+    return array
 
 
 def finite_array(value: Any, name: str) -> np.ndarray:

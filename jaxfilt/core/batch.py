@@ -6,12 +6,23 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.backend import profile
 from jaxfilt.core.blocks import Block, map_blocks
-from jaxfilt.core.driver import Filter, Model, Solution, State, run_filter, without_history
+from jaxfilt.core.driver import (
+    Filter,
+    Model,
+    Solution,
+    State,
+    as_inputs,
+    check_run,
+    run_filter,
+    without_history,
+)
 from jaxfilt.core.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -23,8 +34,10 @@ def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
     """Like `jax.vmap(function)(*voxels)`, in cache-sized tiles spread over all local devices.
 
     Give what all voxels share to `equinox.Partial(function, shared)`. Its arrays are then
-    arguments and not constants, and a second call does not compile again.
+    arguments and not constants, and a second call does not compile again. Masked entries
+    reach the function as NaN.
     """
+    voxels = jax.tree.map(masked_as_nan, voxels)
     block = _TILES_IN_BLOCK * profile().tile * jax.local_device_count()
     if jax.default_backend() == "cpu" and voxel_count(voxels) > 2 * block:
         # Padding and sharding a large batch as a whole takes longer than filtering it.
@@ -54,10 +67,14 @@ def run_batch(
     after: Solution[State] | None = None,
 ) -> Solution[State]:
     """`run_filter` for many series that share a model and inputs. Results lead with voxels."""
+    check_run(filter, model)
+    if isinstance(observations, list | tuple):
+        observations = jnp.asarray(masked_as_nan(observations))
     if np.ndim(observations) not in (2, 3):
         raise ValueError(
             f"Observations have shape {np.shape(observations)}, but a batch is (voxels, frames) "
             "or (voxels, frames, entries)."
         )
+    inputs = as_inputs(inputs, np.shape(observations)[1])
     one = eqx.Partial(_one_series, filter, model, inputs, history, log_likelihood)
     return map_voxels(one, observations, None if after is None else without_history(after))

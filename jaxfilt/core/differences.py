@@ -10,12 +10,18 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxfilt.core.jaxprs import bind, interpret
+from jaxfilt.core.lapack import safe_vmap
 from jaxfilt.core.unroll.rules import REARRANGEMENTS
 
 
-class _Moved(NamedTuple):
-    value: Any
-    change: Any  # None where the value does not depend on x
+class _Pair(NamedTuple):
+    """A value at x and at x + d. Each is evaluated as the function is written."""
+
+    before: Any
+    after: Any
+    change: Any = None  # None for masks and indices
+    moves: bool = False
+    affine: bool = True  # in x
 
 
 _LINEAR = frozenset(
@@ -23,65 +29,106 @@ _LINEAR = frozenset(
 )
 
 
-def _power_change(x: Array, d: Array, _: Array, *, y: int) -> Array:
-    size = abs(y)
-    change = d * sum((x + d) ** i * x ** (size - 1 - i) for i in range(size))
-    return change if y >= 0 else -change / (x * (x + d)) ** size
+def _power_change(x: Array, d: Array, fx: Array, *, y: int) -> Array:
+    ratio = d / x
+    growth = ratio * sum((1 + ratio) ** i for i in range(abs(y)))
+    return fx * growth if y >= 0 else -fx * growth / (1 + growth)
 
 
-# Each takes the argument x, its change d and the result f(x).
-_IDENTITIES: dict[str, Callable[..., Array]] = {
-    "exp": lambda x, d, fx, **_: fx * jnp.expm1(d),
-    "expm1": lambda x, d, fx, **_: jnp.exp(x) * jnp.expm1(d),
-    "log": lambda x, d, fx, **_: jnp.log1p(d / x),
-    "log1p": lambda x, d, fx, **_: jnp.log1p(d / (1 + x)),
-    "sqrt": lambda x, d, fx, **_: d / jnp.where(d == 0, 1, jnp.sqrt(x + d) + fx),
-    "sin": lambda x, d, fx, **_: 2 * jnp.cos(x + d / 2) * jnp.sin(d / 2),
-    "cos": lambda x, d, fx, **_: -2 * jnp.sin(x + d / 2) * jnp.sin(d / 2),
-    "tanh": lambda x, d, fx, **_: jnp.tanh(d) * (1 - fx * jnp.tanh(x + d)),
-    "logistic": lambda x, d, fx, **_: (
-        jnp.tanh(d / 2) * (fx * jax.nn.sigmoid(-x - d) + jax.nn.sigmoid(-x) * jax.nn.sigmoid(x + d))
-    ),
-    "square": lambda x, d, fx, **_: d * (2 * x + d),
-    "integer_pow": _power_change,
+class _Identity(NamedTuple):
+    """Beyond its reach it may overflow or cancel, and plain subtraction does not."""
+
+    change: Callable[..., Array]  # of the argument x, its change d and the result f(x)
+    reach: Callable[[Array], Any] = lambda x: 1  # the bound on |d|
+
+
+def _half(x: Array) -> Array:
+    return jnp.abs(x) / 2
+
+
+def _logistic_change(x: Array, d: Array, fx: Array, **_: Any) -> Array:
+    sigmoid = jax.nn.sigmoid
+    return jnp.tanh(d / 2) * (fx * sigmoid(-x - d) + sigmoid(-x) * sigmoid(x + d))
+
+
+_IDENTITIES = {
+    "exp": _Identity(lambda x, d, fx, **_: fx * jnp.expm1(d)),
+    "expm1": _Identity(lambda x, d, fx, **_: jnp.exp(x) * jnp.expm1(d)),
+    "log": _Identity(lambda x, d, fx, **_: jnp.log1p(d / x), _half),
+    "log1p": _Identity(lambda x, d, fx, **_: jnp.log1p(d / (1 + x)), lambda x: _half(1 + x)),
+    "sqrt": _Identity(lambda x, d, fx, **_: d / (jnp.sqrt(x + d) + fx), _half),
+    "sin": _Identity(lambda x, d, fx, **_: 2 * jnp.cos(x + d / 2) * jnp.sin(d / 2)),
+    "cos": _Identity(lambda x, d, fx, **_: -2 * jnp.sin(x + d / 2) * jnp.sin(d / 2)),
+    "tanh": _Identity(lambda x, d, fx, **_: jnp.tanh(d) * (1 - fx * jnp.tanh(x + d))),
+    "logistic": _Identity(_logistic_change),
+    "square": _Identity(lambda x, d, fx, **_: d * (2 * x + d), _half),
+    "integer_pow": _Identity(_power_change, _half),
 }
 
 
-def _changes(equation: JaxprEqn, inputs: list[_Moved], results: list[Any]) -> list[Any]:
+def _by_identity(equation: JaxprEqn, x: _Pair, before: Array, after: Array) -> Array:
+    identity = _IDENTITIES[equation.primitive.name]
+    near = jnp.abs(x.change) < identity.reach(x.before)
+    # The branch that is not taken must stay finite, or it would put NaN into a gradient.
+    safe = jnp.where(near, x.before, 1), jnp.where(near, x.change, 0), jnp.where(near, before, 1)
+    return jnp.where(near, identity.change(*safe, **equation.params), after - before)
+
+
+def _product_change(equation: JaxprEqn, a: _Pair, b: _Pair, before: Array, after: Array) -> Array:
+    def total(*terms: tuple[Array, Array], each: Callable[[Array], Array] = jnp.asarray) -> Array:
+        return functools.reduce(jnp.add, (bind(equation, [*map(each, x)])[0] for x in terms))
+
+    terms = [(a.change, b.before)] * a.moves + [(a.after, b.change)] * b.moves
+    if len(terms) == 1 or (a.affine and b.affine):
+        return total(*terms)
+    # Where one factor soars as the other fades, these terms dwarf the product and cancel.
+    ends = (a.before, b.before), (a.after, b.after)
+    smaller = total(*terms, each=jnp.abs) < total(*ends, each=jnp.abs)
+    return jnp.where(smaller, total(*terms), after - before)
+
+
+def _quotient_change(a: _Pair, b: _Pair, before: Array, after: Array) -> Array:
+    if not b.moves:
+        return a.change / b.before
+    near = jnp.abs(b.change) < _half(b.before)
+    change = (a.change - before * jnp.where(near, b.change, 0)) / b.after
+    return jnp.where(near, change, after - before)
+
+
+def _changes(equation: JaxprEqn, inputs: list[_Pair], before: list, after: list) -> list[Any]:
     name = equation.primitive.name
-    values = [value for value, _ in inputs]
-    changes = [jnp.zeros_like(value) if change is None else change for value, change in inputs]
-    moved = [value if change is None else _move(value, change) for value, change in inputs]
-    if not all(map(_is_float, results)) or not all(map(_is_float, values)):
-        pairs = zip(results, bind(equation, moved), strict=True)
-        return [after - before if _is_float(before) else after for before, after in pairs]
-    if name in _LINEAR:
-        return bind(equation, changes)
-    if name in ("mul", "dot_general"):
-        terms = [[changes[0], values[1]], [moved[0], changes[1]]]
-        present = [term for term, x in zip(terms, inputs, strict=True) if x.change is not None]
-        return [functools.reduce(jnp.add, (bind(equation, term)[0] for term in present))]
-    if name == "div":
-        return [(changes[0] - results[0] * changes[1]) / moved[1]]
-    if name in _IDENTITIES:
-        return [_IDENTITIES[name](values[0], changes[0], results[0], **equation.params)]
-    return [after - before for before, after in zip(results, bind(equation, moved), strict=True)]
+    if all(map(_is_float, [*before, *(x.before for x in inputs)])):
+        if name in _LINEAR:
+            return bind(
+                equation, [x.change if x.moves else jnp.zeros_like(x.before) for x in inputs]
+            )
+        if name in ("mul", "dot_general"):
+            return [_product_change(equation, inputs[0], inputs[1], before[0], after[0])]
+        if name == "div":
+            top = inputs[0] if inputs[0].moves else inputs[0]._replace(change=0)
+            return [_quotient_change(top, inputs[1], before[0], after[0])]
+        if name in _IDENTITIES:
+            return [_by_identity(equation, inputs[0], before[0], after[0])]
+    return [new - old if _is_float(old) else None for old, new in zip(before, after, strict=True)]
 
 
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def _move(value: Any, change: Any) -> Any:
-    # Masks and indices have no differences, so their `change` is the moved value itself.
-    return value + change if _is_float(value) else change
+def _fixed(value: Any) -> _Pair:
+    return _Pair(value, value)
 
 
-def _apply(equation: JaxprEqn, inputs: list[_Moved]) -> list[_Moved]:
-    results = bind(equation, [value for value, _ in inputs])
-    if all(change is None for _, change in inputs):
-        return [_Moved(result, None) for result in results]
-    return list(map(_Moved, results, _changes(equation, inputs, results)))
+def _apply(equation: JaxprEqn, inputs: list[_Pair]) -> list[_Pair]:
+    before, moving = bind(equation, [x.before for x in inputs]), [x for x in inputs if x.moves]
+    if not moving:
+        return list(map(_fixed, before))
+    after, name = bind(equation, [x.after for x in inputs]), equation.primitive.name
+    linear = name in _LINEAR or (name in ("mul", "dot_general") and len(moving) == 1)
+    affine = linear and all(x.affine for x in moving)
+    changes = _changes(equation, inputs, before, after)
+    return [_Pair(*x, True, affine) for x in zip(before, after, changes, strict=True)]
 
 
 def differences(
@@ -91,14 +138,13 @@ def differences(
 ) -> tuple[Float[Array, " m"], Float[Array, "k m"]]:
     """`function(x)`, and `function(x + d) - function(x)` for each row d of `offsets`.
 
-    The difference passes through each operation by an exact identity, such as
-    exp(x + d) - exp(x) = exp(x) expm1(d). Operations without one are evaluated twice.
+    A small difference passes through each operation by an exact identity, such as
+    exp(x + d) - exp(x) = exp(x) expm1(d). Large ones, and operations without one, are subtracted.
     """
     closed_jaxpr = jax.make_jaxpr(function)(x)
 
-    def one(offset: Array) -> tuple[Array, Array]:
-        constant = functools.partial(_Moved, change=None)
-        [(value, change)] = interpret(closed_jaxpr, [_Moved(x, offset)], constant, _apply)
-        return value, jnp.zeros_like(value) if change is None else change
+    def one(offset: Array) -> Array:
+        [y] = interpret(closed_jaxpr, [_Pair(x, x + offset, offset, True)], _fixed, _apply)
+        return jnp.zeros_like(y.before) if y.change is None else y.change
 
-    return jax.vmap(one, out_axes=(None, 0))(offsets)
+    return function(x), safe_vmap(one)(offsets)

@@ -1,6 +1,7 @@
 """The filter protocol, and the one loop that runs any filter over time."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -11,8 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfilt.core.arguments import masked_as_nan
+from jaxfilt.core.checks import check_matrices
 from jaxfilt.core.status import Status, first_failure
+from jaxfilt.core.sums import RunningSum
 from jaxfilt.core.unroll import compiled
+from jaxfilt.errors import InputError
 
 Model = TypeVar("Model")
 State = TypeVar("State")
@@ -55,15 +60,17 @@ class Solution(eqx.Module, Generic[State]):
     status: Int[Array, "*batch"]
     log_likelihood: Float[Array, "*batch"] | None
     history: Any
+    # What rounding has kept out of the log-likelihood, for a run that continues this one.
+    _remainder: Float[Array, "*batch"] | None = eqx.field(default=None, repr=False, kw_only=True)
 
 
 def without_history(run: Solution[State]) -> Solution[State]:
-    return Solution(run.state, run.status, run.log_likelihood, None)
+    return dataclasses.replace(run, history=None)
 
 
 def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "frames m"]:
     """Floating-point observations with an axis for the entries of a frame."""
-    values = jnp.asarray(observations)
+    values = jnp.asarray(masked_as_nan(observations))
     if values.ndim not in (1, 2):
         raise ValueError(
             f"Observations have shape {values.shape}, but one series is (frames,) or "
@@ -73,6 +80,33 @@ def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "fram
         raise ValueError(f"Observations have shape {values.shape}, and so no frame.")
     values = values.astype(float)
     return values[:, None] if values.ndim == 1 else values
+
+
+def as_inputs(inputs: Any, frames: int) -> Any:
+    """Arrays with a row for each frame. A list of numbers is one such array."""
+    if isinstance(inputs, list) and all(map(np.isscalar, inputs)):
+        inputs = np.array(inputs)
+    for leaf in jax.tree.leaves(inputs):
+        if np.shape(leaf)[:1] != (frames,):
+            raise InputError(
+                f"inputs holds an array of shape {np.shape(leaf)}, but each needs a row for each "
+                f"of the {frames} frames. Put what all frames share into the model.",
+                "inputs",
+            )
+    return jax.tree.map(masked_as_nan, inputs)
+
+
+def check_run(filter: Any, model: Any) -> None:
+    if isinstance(filter, type):
+        raise InputError(
+            f"The filter is a class. Write {filter.__name__}(), an instance.", "filter"
+        )
+    if not hasattr(filter, "step"):
+        raise InputError(
+            f"The first argument is a filter, such as KalmanFilter(), not {type(filter).__name__}.",
+            "filter",
+        )
+    check_matrices(model)
 
 
 def scan_frames(
@@ -85,19 +119,22 @@ def scan_frames(
 ) -> Solution[State]:
     """`run_filter` without its compilation, for use inside a larger unrolled function."""
 
-    def step(carry: tuple[State, Array, Array], observation: Observation) -> tuple[Any, Any]:
+    def step(carry: tuple[State, RunningSum, Array], observation: Observation) -> tuple[Any, Any]:
         state, total, largest = carry
         state, info = filter.step(model, state, observation)
         size = jnp.abs(observation.value)
         largest = jnp.max(jnp.where(size > largest, size, largest))
-        return (state, total + info.log_likelihood, largest), history(state) if history else None
+        return (state, total.plus(info.log_likelihood), largest), history(
+            state
+        ) if history else None
 
     zero = jnp.zeros((), observations.dtype)
-    start: Any = (filter.init(model), zero, zero - 1)
+    start: Any = (filter.init(model), RunningSum(zero, zero), zero - 1)
     if after is not None:
         seen = jnp.where(after.status == Status.INFINITE_DATA, jnp.inf, zero)
         seen = jnp.where(after.status == Status.TOO_FEW_FRAMES, -1, seen)
-        start = (after.state, zero if after.log_likelihood is None else after.log_likelihood, seen)
+        so_far = (zero if x is None else x for x in (after.log_likelihood, after._remainder))
+        start = (after.state, RunningSum(*so_far), seen)
     # A gradient keeps only each frame's state, and computes the step again from it.
     checkpointed = jax.checkpoint(step, prevent_cse=False)
     (state, total, largest), kept = lax.scan(checkpointed, start, Observation(observations, inputs))
@@ -106,7 +143,7 @@ def scan_frames(
         (largest == jnp.inf, Status.INFINITE_DATA),
         (True, filter.status(state)),
     )
-    return Solution(state, status, total, kept)
+    return Solution(state, status, total.total, kept, _remainder=total.remainder)
 
 
 @compiled
@@ -121,8 +158,7 @@ def _run(
 ) -> Solution[State]:
     keep = history if callable(history) else (lambda state: state) if history else None
     result = scan_frames(filter, model, observations, inputs, keep, after)
-    total = result.log_likelihood if log_likelihood else None
-    return Solution(result.state, result.status, total, result.history)
+    return result if log_likelihood else Solution(result.state, result.status, None, result.history)
 
 
 def run_filter(
@@ -140,16 +176,18 @@ def run_filter(
     Args:
         filter: The method, such as `KalmanFilter()`.
         model: The system.
-        observations: One row for each frame. NaN marks an entry as missing.
+        observations: One row for each frame. NaN or a NumPy mask marks an entry as missing.
         inputs: Arrays with a leading axis of frames; the model gets one frame's slice.
         history: True keeps every state; a function keeps what it picks from each.
         log_likelihood: False leaves that sum out, which saves a logarithm at each frame.
         after: An earlier run to continue, as if these frames had followed its own.
     """
-    if isinstance(inputs, list) and all(map(np.isscalar, inputs)):
-        inputs = np.array(inputs)
+    check_run(filter, model)
+    frames = as_frames(observations)
     if after is not None:
         if log_likelihood and after.log_likelihood is None:
             raise ValueError("The earlier run kept no log-likelihood. Pass log_likelihood=False.")
         after = without_history(after)
-    return _run(filter, model, as_frames(observations), inputs, history, log_likelihood, after)
+    return _run(
+        filter, model, frames, as_inputs(inputs, len(frames)), history, log_likelihood, after
+    )

@@ -1,6 +1,6 @@
 """Walks JAX's traced programs. Only this file and its users depend on their layout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,20 @@ def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     result = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def equations_within(program: Any) -> Iterator[JaxprEqn]:
+    """All equations of a program or an equation, with those of its loops, branches and calls."""
+    if isinstance(program, JaxprEqn):
+        yield program
+        yield from equations_within(list(program.params.values()))
+    elif isinstance(program, list | tuple):
+        for part in program:
+            yield from equations_within(part)
+    elif hasattr(program, "eqns"):
+        yield from equations_within(program.eqns)
+    elif hasattr(program, "jaxpr"):
+        yield from equations_within(program.jaxpr)
 
 
 def interpret(

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-_LARGEST_BY_HAND = 24  # beyond this, compiling the loops costs more than LAPACK's calls
+from jaxfilt.core.lapack import cholesky, solve_lower
+
+LARGEST_BY_HAND = 24  # beyond this, compiling the loops costs more than LAPACK's calls
 
 
 def matmul(*factors: Array) -> Array:
@@ -41,8 +42,8 @@ class Factors(NamedTuple):
 
     def forward(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """L⁻¹ right."""
-        if len(right) > _LARGEST_BY_HAND:
-            return solve_triangular(self.lower, right, lower=True, unit_diagonal=True)
+        if len(right) > LARGEST_BY_HAND:
+            return solve_lower(self.lower, right)
         rows = list(right)
         for i in range(1, len(rows)):
             rows[i] -= matmul(self.lower[i, :i], jnp.stack(rows[:i]))
@@ -71,8 +72,8 @@ def _eliminate(matrix: Float[Array, "n n"], j: Any, thresholds: Array) -> tuple[
 def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]) -> Factors:
     """By Cholesky's method, or column by column if the matrix is too near singular for that."""
 
-    def cholesky(matrix: Array) -> Factors:
-        root = lax.linalg.cholesky(symmetric(matrix))
+    def by_root(matrix: Array) -> Factors:
+        root = cholesky(symmetric(matrix))
         return Factors(root / diagonal(root), diagonal(root) ** 2, diagonal(root) ** -2)
 
     def by_columns(matrix: Array) -> Factors:
@@ -80,14 +81,14 @@ def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]
         factors = lax.scan(step, matrix, jnp.arange(len(matrix)))[1]
         return factors._replace(lower=factors.lower.T)
 
-    definite = jnp.all(cholesky(lax.stop_gradient(matrix)).pivots > thresholds)
-    return lax.cond(definite, cholesky, jax.checkpoint(by_columns), matrix)
+    definite = jnp.all(by_root(lax.stop_gradient(matrix)).pivots > thresholds)
+    return lax.cond(definite, by_root, jax.checkpoint(by_columns), matrix)
 
 
 def factorise(matrix: Float[Array, "n n"]) -> Factors:
     """LDLᵀ of the lower triangle. Singular matrices are allowed, and keep finite gradients."""
     thresholds = rounding(matrix) * diagonal(matrix)
-    if len(matrix) > _LARGEST_BY_HAND:
+    if len(matrix) > LARGEST_BY_HAND:
         return _factorise_large(matrix, thresholds)
     parts = []
     for j in range(len(matrix)):

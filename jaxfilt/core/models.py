@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.linalg import matmul
+from jaxfilt.errors import InputError
 
 
 class Gaussian(NamedTuple):
@@ -17,6 +18,10 @@ class Gaussian(NamedTuple):
 
     mean: Float[Array, "*batch n"]
     covariance: Float[Array, "*batch n n"]
+
+
+def _shape(matrix: Any) -> tuple[int, ...]:
+    return jnp.asarray(matrix).shape
 
 
 class StateSpaceModel(eqx.Module):
@@ -59,10 +64,18 @@ class LinearModel(StateSpaceModel):
         return self.prior
 
     def transition(self, state: Float[Array, " n"], inputs: Any) -> Float[Array, " n"]:
-        return matmul(self.F, state)
+        if _shape(self.F) != 2 * state.shape:
+            raise InputError(f"F has shape {_shape(self.F)}; it must be {2 * state.shape}.", "F")
+        return matmul(jnp.asarray(self.F), state)
 
     def observe(self, state: Float[Array, " n"], inputs: Any) -> Float[Array, " m"]:
-        return matmul(self.H, state)
+        if _shape(self.H)[-1:] != state.shape:
+            raise InputError(
+                f"H has shape {_shape(self.H)}; it needs a row for each measurement and a column "
+                f"for each of the {len(state)} states.",
+                "H",
+            )
+        return matmul(jnp.asarray(self.H), state)
 
     def process_noise(self, inputs: Any) -> Float[Array, "n n"]:
         return self.Q
@@ -131,7 +144,7 @@ class Augmented(StateSpaceModel):
         def joined(parameters: Array) -> Array:
             return jnp.concatenate([parameters, self.model.initial(parameters).mean])
 
-        prior = self.model.prior()
+        prior = Gaussian(*(jnp.asarray(x) * 1.0 for x in self.model.prior()))
         slope = jax.jacfwd(joined)(prior.mean)
         own = self._padded(self.model.initial(prior.mean).covariance)
         return Gaussian(joined(prior.mean), matmul(slope, prior.covariance, slope.T) + own)
@@ -147,7 +160,11 @@ class Augmented(StateSpaceModel):
     def process_noise(self, inputs: Any) -> Float[Array, "n n"]:
         own = self.model.process_noise(inputs)
         drift = self.drift(inputs) if callable(self.drift) else self.drift
-        return self._padded(own) + (0 if drift is None else jnp.pad(drift, (0, len(own))))
+        if drift is None:
+            return self._padded(own)
+        if _shape(drift) != (shape := 2 * (len(self.model.prior().mean),)):
+            raise InputError(f"drift has shape {_shape(drift)}; it must be {shape}.", "drift")
+        return self._padded(own) + jnp.pad(jnp.asarray(drift), (0, len(own)))
 
     def observation_noise(self, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
         return self.model.observation_noise(expected, inputs)

@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     NUMERICAL_FAILURE = 6
     NO_REAL_RATES = 7
+    INVALID_COVARIANCE = 8
+    PARTICLES_COLLAPSED = 9
 
     @property
     def message(self) -> str:
@@ -37,6 +39,14 @@ _MESSAGES = {
         "Use float64, or a narrower prior."
     ),
     Status.NO_REAL_RATES: "No real rates give the estimated transition. Use the default method.",
+    Status.INVALID_COVARIANCE: (
+        "The model's Q, R, prior or initial covariance is not symmetric and positive "
+        "semi-definite, or the prior on its parameters is singular."
+    ),
+    Status.PARTICLES_COLLAPSED: (
+        "One particle, with its copies, took most of the weight. Use more particles or the taylor "
+        "proposal, give constants a drift, or look for an outlier."
+    ),
 }
 
 

@@ -15,10 +15,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilt.core import constraints
 from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.blocks import take
+from jaxfilt.core.checks import check_matrices
 from jaxfilt.core.constraints import Constraint, Trainable, trainable_field, with_fields
 from jaxfilt.core.driver import Filter, run_filter
 from jaxfilt.core.hosts import team
 from jaxfilt.core.mapped import pieces
+from jaxfilt.core.status import Status
 from jaxfilt.core.tiles import map_tiles, voxel_count
 from jaxfilt.errors import InputError
 
@@ -39,10 +41,14 @@ class Stop(enum.StrEnum):
         """The reason in words, with a remedy where there is one."""
         return {
             Stop.FINISHED: "All steps were taken.",
-            Stop.STILL_MOVING: "The steps ran out short of the optimum. Tune again from here.",
+            Stop.STILL_MOVING: (
+                "The steps ran out short of the optimum. Take more, or, where the data say little "
+                "about a value, do not tune it."
+            ),
             Stop.NON_FINITE: (
                 "The loss or its gradient was not finite, so the last good values were kept. "
-                "Start closer, take smaller steps, or use float64."
+                "Start closer, take smaller steps or use float64, and see that Q and R stay "
+                "symmetric and positive semi-definite."
             ),
             Stop.CONSTANT_DATA: "No series both varies and is finite, so nothing was learned.",
         }[self]
@@ -77,7 +83,9 @@ class Tuned:
 def _negative_log_likelihood(
     filter: Filter, model: Any, series: Array, inputs: Any, target: Any
 ) -> Float[Array, ""]:
-    return -run_filter(filter, model, series, inputs).log_likelihood  # type: ignore[operator]
+    run = run_filter(filter, model, series, inputs)
+    poison = jnp.where(run.status == Status.INVALID_COVARIANCE, jnp.nan, 0)
+    return poison - run.log_likelihood  # type: ignore[operator]
 
 
 def _one_series(
@@ -169,11 +177,13 @@ def tune(
         )
     if not trainable or min(steps, batch_size) < 1:
         raise InputError("Tuning needs a trainable field, and steps and batch_size of 1 or more.")
-    everything = jax.tree.map(np.asarray, (data, targets))
+    everything = jax.tree.map(lambda x: np.asarray(masked_as_nan(x)), (data, targets))
     voxel_count(everything)
-    is_filter = isinstance(objective, Filter)
-    loss: Any = eqx.Partial(_negative_log_likelihood, objective) if is_filter else objective
     fields = {name: trainable_field(model, name, kind) for name, kind in trainable.items()}
+    loss: Any = objective
+    if isinstance(objective, Filter):
+        check_matrices(model)
+        loss = eqx.Partial(_negative_log_likelihood, objective)
     free = {name: jnp.zeros_like(part.start) for name, part in fields.items()}
     optimizer = optimizer or default_optimizer(steps)
 

@@ -15,7 +15,7 @@ from jaxfilt.errors import warn
 
 _TROUBLES = {
     Status.NO_SIGNAL: "no counts from a body, or no support; the image is zero there",
-    Status.NOT_CONVERGED: "an image that was still changing slowly when the steps ran out",
+    Status.NOT_CONVERGED: "an image short of its optimum, as the steps ran out or stalled",
     Status.NUMERICAL_FAILURE: "a numerical failure; the image is NaN there. Try float64",
 }
 _WORST_FIT = 2.0  # chi-square a bin

@@ -18,6 +18,9 @@ from jaxfilt.filters.gaussian import (
     add_process_noise,
     finish_step,
     linearise,
+    noise_of,
+    observation_of,
+    transition_of,
 )
 
 
@@ -75,18 +78,18 @@ class ExtendedKalmanFilter(GaussianFilter):
     ) -> tuple[GaussianState, StepInfo]:
         inputs = observation.inputs
         belief = Gaussian(state.mean, state.covariance)
-        moved = self.linearise(lambda x: model.transition(x, inputs), belief)
+        moved = self.linearise(transition_of(model, inputs), belief)
         spread = moved.spread(belief.covariance)
 
         def predict(factor: Array | float) -> tuple[Gaussian, Linearisation]:
             covariance = add_process_noise(model, factor * spread + moved.remainder, inputs)
             predicted = Gaussian(moved.value, covariance)
-            return predicted, self.linearise(lambda x: model.observe(x, inputs), predicted)
+            return predicted, self.linearise(observation_of(model, inputs), predicted)
 
         predicted, observed = predict(1.0)
         window = state.memory
         if self.window is not None:
-            noise = observed.remainder + model.observation_noise(observed.value, inputs)
+            noise = observed.remainder + noise_of(model, observed.value, inputs)
             forecast = Gaussian(observed.value, observed.spread(predicted.covariance) + noise)
             factor, window = _forgetting_factor(window, forecast, observation.value)
             predicted, observed = predict(factor)

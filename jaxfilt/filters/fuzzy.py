@@ -3,14 +3,14 @@
 Their equations are for one dimension. Here they hold on each axis, and the weights multiply.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Observation
+from jaxfilt.core.lapack import safe_vmap
 from jaxfilt.core.linalg import diagonal, factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.gaussian import innovation, linearise, noise_of
+from jaxfilt.filters.gaussian import innovation, linearise, noise_of, observation_of
 from jaxfilt.filters.proposals import Proposed, forecast
 
 COEFFICIENTS = (0.9, 0.5, 0.1)  # a, b, c; the paper asks only that 1 > a > b > c > 0
@@ -44,8 +44,8 @@ def fuzzy_log_weights(
 
 def _measured_state(model: StateSpaceModel, observation: Observation, prior: Gaussian) -> Gaussian:
     """The paper's y is a state: here, the least-squares one. Unseen axes get variance zero."""
-    observed = linearise(lambda x: model.observe(x, observation.inputs), prior)
-    noise = noise_of(model, observed, observation.inputs)
+    observed = linearise(observation_of(model, observation.inputs), prior)
+    noise = noise_of(model, observed.value, observation.inputs)
     news = innovation(observation.value, Gaussian(observed.value, noise))
     slope = jnp.where(news.measured[:, None], observed.slope, 0)
     weighted = news.factors.solve(slope).T
@@ -57,8 +57,8 @@ def from_fuzzy(
     model: StateSpaceModel, observation: Observation, parents: Proposed, normals: Array
 ) -> Proposed:
     """GFPF: particles fall between forecast and measurement; an unseen axis follows the prior."""
-    prior = jax.vmap(lambda x: forecast(model, x, observation.inputs))(parents.particles)
-    measured = jax.vmap(lambda x: _measured_state(model, observation, x))(prior)
+    prior = safe_vmap(lambda x: forecast(model, x, observation.inputs))(parents.particles)
+    measured = safe_vmap(lambda x: _measured_state(model, observation, x))(prior)
     prior_variance, noise_variance = diagonal(prior.covariance), diagonal(measured.covariance)
     seen = (noise_variance > 0) & (prior_variance > 0)
     half, spread = (measured.mean - prior.mean) / 2, jnp.sqrt(prior_variance)

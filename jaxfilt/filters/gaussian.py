@@ -9,6 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilt.core.checks import (
+    as_gaussian,
+    as_observation,
+    as_transition,
+    is_invalid_covariance,
+    shaped,
+)
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import (
     Factors,
@@ -19,8 +26,9 @@ from jaxfilt.core.linalg import (
     rounding,
     symmetric,
 )
-from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.models import Gaussian, ParametricModel, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
+from jaxfilt.errors import InputError
 
 
 class GaussianState(eqx.Module):
@@ -28,7 +36,7 @@ class GaussianState(eqx.Module):
 
     mean: Float[Array, "*batch n"]
     covariance: Float[Array, "*batch n n"]
-    # Nonzero once any update has been lost in rounding, as later frames can hide the damage.
+    # The `Status` of an update that was invalid or lost in rounding. Later frames hide the damage.
     lost_precision: Float[Array, "*batch"]
     memory: Any = None  # whatever else the filter carries
 
@@ -75,7 +83,7 @@ class Innovation(NamedTuple):
         return -jnp.sum(jnp.where(self.measured, terms, 0)) / 2
 
 
-def _where_measured(measured: Bool[Array, " m"], matrix: Array, missing: float) -> Array:
+def where_measured(measured: Bool[Array, " m"], matrix: Array, missing: float) -> Array:
     itself = jnp.eye(len(matrix), dtype=bool)
     both = jnp.where(itself, measured, measured[:, None] & measured)
     return jnp.where(both, matrix, missing * itself.astype(matrix.dtype))
@@ -89,47 +97,72 @@ def innovation(value: Float[Array, " m"], forecast: Gaussian) -> Innovation:
         )
     measured = value == value
     residual = jnp.where(measured, value - forecast.mean, 0)
-    factors = factorise(_where_measured(measured, forecast.covariance, 1))
+    factors = factorise(where_measured(measured, forecast.covariance, 1))
     return Innovation(measured, residual, factors)
 
 
 class Update(NamedTuple):
     belief: Gaussian
     innovation: Innovation
-    lost_precision: Bool[Array, ""]
+    lost_innovation: Bool[Array, ""]
     gain: Float[Array, "n m"]
+    noise: Float[Array, "m m"]  # R where it counts
+    inherited_error: Float[Array, " n"]  # of each new variance, from the rounding of the old one
+
+
+def is_exact(noise: Float[Array, "m m"]) -> Bool[Array, ""]:
+    """Such a measurement may rightly leave no variance, against which any rounding looks large."""
+    return jnp.any(diagonal(noise) == 0)
+
+
+def failure_after(
+    earlier: Float[Array, ""], update: Update, process_noise: Float[Array, "n n"]
+) -> Float[Array, ""]:
+    """A state's `lost_precision`. An error far below Q harms nothing."""
+    variances = jnp.abs(diagonal(update.belief.covariance)) + diagonal(process_noise)
+    lost = update.lost_innovation | jnp.any(update.inherited_error > variances)
+    invalid = is_invalid_covariance(process_noise) | is_invalid_covariance(update.noise)
+    now = jnp.where(lost, float(Status.NUMERICAL_FAILURE), 0)
+    now = jnp.where(invalid, float(Status.INVALID_COVARIANCE), now)
+    return jnp.where(earlier > 0, earlier, now)
 
 
 def condition(
     belief: Gaussian, observed: Linearisation, noise: Float[Array, "m m"], value: Float[Array, " m"]
 ) -> Update:
     """The Kalman update in Joseph's form, which tolerates a wide prior."""
-    slope, noise = observed.slope, noise + observed.remainder
+    slope, own_noise, noise = observed.slope, noise, noise + observed.remainder
     cross = matmul(belief.covariance, slope.T)
     news = innovation(value, Gaussian(observed.value, observed.spread(belief.covariance) + noise))
-    gain = matmul(cross, _where_measured(news.measured, news.factors.inverse(), 0))
+    gain = matmul(cross, where_measured(news.measured, news.factors.inverse(), 0))
     half = belief.covariance - matmul(gain, cross.T)
-    excess = matmul(half, slope.T) - matmul(gain, _where_measured(news.measured, noise, 0))
+    excess = matmul(half, slope.T) - matmul(gain, where_measured(news.measured, noise, 0))
     posterior = Gaussian(
         belief.mean + matmul(gain, news.residual), symmetric(half - matmul(excess, gain.T))
     )
     # The innovation variance is a sum of terms this large, and means nothing below their rounding.
     terms = matmul(slope * slope, diagonal(belief.covariance))
     lost = news.measured & ~(news.factors.pivots > rounding(terms) * jnp.abs(terms))
-    return Update(posterior, news, jnp.any(lost), gain)
+    left = 1 - jnp.sum(gain * slope.T, 1)
+    error = left * left * diagonal(belief.covariance)
+    error *= jnp.where(is_exact(own_noise), 0, 2 * rounding(error))
+    own_noise = where_measured(news.measured, own_noise, 0)
+    return Update(posterior, news, jnp.any(lost), gain, own_noise, error)
 
 
 class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
     """A filter that keeps a mean and a covariance."""
 
     def init(self, model: StateSpaceModel) -> GaussianState:
-        mean, covariance = (jnp.asarray(x, jnp.result_type(x, float)) for x in model.initial())
-        if mean.ndim != 1 or covariance.shape != 2 * mean.shape:
-            raise ValueError(
-                f"The initial mean has shape {mean.shape} and its covariance {covariance.shape}; "
-                "they must be (n,) and (n, n)."
+        if isinstance(model, ParametricModel) or not hasattr(model, "initial"):
+            raise InputError(
+                f"{type(self).__name__} takes a StateSpaceModel, not {type(model).__name__}. "
+                "A ParametricModel goes into Augmented(model), or to run_iterated.",
+                "model",
             )
-        return GaussianState(mean, symmetric(covariance), jnp.zeros((), mean.dtype))
+        mean, covariance = as_gaussian(model.initial(), "initial")
+        failure = jnp.where(is_invalid_covariance(covariance), int(Status.INVALID_COVARIANCE), 0)
+        return GaussianState(mean, symmetric(covariance), failure.astype(mean.dtype))
 
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
         """How the filter approximates a function of an uncertain state."""
@@ -137,23 +170,32 @@ class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
 
     def status(self, state: GaussianState) -> Int[Array, ""]:
         valid = jnp.all(jnp.isfinite(state.mean)) & is_covariance(state.covariance)
-        return first_failure((~valid | (state.lost_precision > 0), Status.NUMERICAL_FAILURE))
-
-
-def add_process_noise(model: StateSpaceModel, covariance: Array, inputs: Any) -> Array:
-    noise = jnp.asarray(model.process_noise(inputs))
-    if noise.shape != covariance.shape:
-        raise ValueError(f"process_noise has shape {noise.shape}; it must be {covariance.shape}.")
-    return symmetric(covariance + noise)
-
-
-def noise_of(model: StateSpaceModel, observed: Linearisation, inputs: Any) -> Float[Array, "m m"]:
-    noise = jnp.asarray(model.observation_noise(observed.value, inputs))
-    if noise.shape != observed.remainder.shape:
-        raise ValueError(
-            f"observation_noise has shape {noise.shape}; it must be {observed.remainder.shape}."
+        return first_failure(
+            (state.lost_precision == int(Status.INVALID_COVARIANCE), Status.INVALID_COVARIANCE),
+            (~valid | (state.lost_precision > 0), Status.NUMERICAL_FAILURE),
         )
-    return noise
+
+
+def transition_of(model: StateSpaceModel, inputs: Any) -> Callable[[Array], Float[Array, " n"]]:
+    return as_transition(lambda x: model.transition(x, inputs))
+
+
+def observation_of(model: StateSpaceModel, inputs: Any) -> Callable[[Array], Float[Array, " m"]]:
+    return as_observation(lambda x: model.observe(x, inputs))
+
+
+def process_noise_of(model: Any, size: int, inputs: Any) -> Float[Array, "n n"]:
+    return shaped(model.process_noise(inputs), (size, size), "process_noise")
+
+
+def add_process_noise(model: Any, covariance: Array, inputs: Any) -> Array:
+    return symmetric(covariance + process_noise_of(model, len(covariance), inputs))
+
+
+def noise_of(model: Any, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
+    return shaped(
+        model.observation_noise(expected, inputs), 2 * expected.shape, "observation_noise"
+    )
 
 
 def finish_step(
@@ -165,7 +207,8 @@ def finish_step(
     memory: Any = None,
 ) -> tuple[GaussianState, StepInfo]:
     """Take the measurement into a prediction."""
-    noise = noise_of(model, observed, observation.inputs)
+    noise = noise_of(model, observed.value, observation.inputs)
     update = condition(predicted, observed, noise, observation.value)
-    lost = jnp.where(update.lost_precision, 1, state.lost_precision)
+    process_noise = process_noise_of(model, len(state.mean), observation.inputs)
+    lost = failure_after(state.lost_precision, update, process_noise)
     return GaussianState(*update.belief, lost, memory), StepInfo(update.innovation.log_likelihood)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.conjugate import conjugate_gradients
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.operators import Diagonal, LinearOperator, as_operator, broadcasts
@@ -174,7 +175,7 @@ def run_information(
     Raises:
         InputError: Shapes do not fit, a variance is not positive, or Q is rank-deficient.
     """
-    system, values = as_operator(system), jnp.asarray(observations, float)
+    system, values = as_operator(system), jnp.asarray(masked_as_nan(observations), float)
     shape = system.output_shape
     if shape not in (values.shape, values.shape[1:]) or not values.size:
         raise InputError(f"Observations have shape {values.shape}, but a frame has {shape}.")

@@ -1,5 +1,6 @@
 """The iterated filter: passes over the frames, relinearised and damped until they agree."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilt.core.driver import as_frames, scan_frames
+from jaxfilt.core.checks import as_gaussian, is_invalid_covariance
+from jaxfilt.core.driver import as_frames, as_inputs, scan_frames
+from jaxfilt.core.implicit import with_derivative
 from jaxfilt.core.linalg import factorise, matmul, rounding, symmetric
 from jaxfilt.core.models import ParametricModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.unroll import compiled
+from jaxfilt.errors import InputError
 from jaxfilt.filters.sensitivity import SensitivityFilter
 
 MAX_PASSES = 200
@@ -55,25 +59,27 @@ def begin_search(start: Any) -> Search:
 def _evaluate(
     model: ParametricModel, frames: Array, inputs: Any, parameters: Array, least_noise: Any
 ) -> tuple[Point, Int[Array, ""]]:
-    """One pass. It starts from the prior, so no frame is ever counted twice."""
+    """One pass, and its status. It starts from the prior, so no frame is ever counted twice."""
     run = scan_frames(SensitivityFilter(parameters), model.near(parameters), frames, inputs)
-    evidence, prior = run.state, model.prior()
+    evidence, prior = run.state, as_gaussian(model.prior(), "prior")
     precision = factorise(prior.covariance).inverse()
     pull = matmul(precision, parameters - prior.mean)
     spare = evidence.count - (0 if least_noise is None else len(parameters))
     if least_noise is None:
-        scale, misfit = jnp.ones_like(evidence.squares), evidence.squares
+        scale, (misfit, score, information) = jnp.ones_like(spare), evidence.at_known_scale()
     else:
         scale = evidence.squares / spare + least_noise
-        misfit = spare * jnp.log(scale)
+        misfit, score, information = evidence.at_estimated_scale(scale, spare)
     point = Point(
         parameters,
         (misfit + matmul(pull, parameters - prior.mean)) / 2,
-        evidence.score * (1 / scale) + pull,
-        symmetric(evidence.information * (1 / scale) + precision),
+        score + pull,
+        symmetric(information + precision),
         scale,
     )
-    return point, spare
+    return point, first_failure(
+        (spare <= 0, Status.TOO_FEW_FRAMES), (evidence.invalid, Status.INVALID_COVARIANCE)
+    )
 
 
 def _one_pass(
@@ -84,7 +90,7 @@ def _one_pass(
     precision: Float[Array, "p p"],
     search: Search,
 ) -> Search:
-    point, spare = _evaluate(model, frames, inputs, search.trial, least_noise)
+    point, failure = _evaluate(model, frames, inputs, search.trial, least_noise)
     old = search.best._replace(curvature=symmetric(search.best.curvature))
 
     # Levenberg-Marquardt in a prior's metric. `stiffness` is the damping that halves the step.
@@ -93,7 +99,7 @@ def _one_pass(
     promised = -matmul(old.gradient, taken) - bend / 2
     stiffness = bend / matmul(taken, precision, taken)
     first, gained = search.passes == 0, old.cost - point.cost
-    accepted = (gained > 0) & jnp.isfinite(jnp.sum(point.curvature))
+    accepted = (gained > 0) & (failure == Status.OK) & jnp.isfinite(jnp.sum(point.curvature))
     damping = jnp.where(gained > promised * 0.6, search.damping * 0.2, search.damping)
     damping = jnp.where(accepted & (gained > promised * 0.25), damping, 3 * damping + stiffness)
     damping = jnp.where(first, 0, damping)
@@ -110,7 +116,7 @@ def _one_pass(
     # A kink or rounding in the cost can hide the minimum; then even tiny steps fail.
     stalled = ~accepted & ~first & (promised < _TOLERANCE / 8)
     status = first_failure(
-        (spare <= 0, Status.TOO_FEW_FRAMES),
+        (first & (failure != Status.OK), failure),
         (first & ~accepted, Status.NUMERICAL_FAILURE),
         (~(at_minimum | stalled), Status.NOT_CONVERGED),
     )
@@ -164,17 +170,10 @@ def conclude(search: Search) -> ParameterEstimate:
     )
 
 
-@eqx.filter_custom_jvp
-def _at_the_optimum(
-    problem: Any, found: tuple[Array, ...], *, least_noise: Any
-) -> tuple[Array, ...]:
-    """Mean, covariance and noise scale, which follow the problem so that its slope stays zero."""
-    return found
-
-
-@_at_the_optimum.def_jvp
-def _follow(primals: Any, tangents: Any, *, least_noise: Any) -> tuple[Any, Any]:
-    (problem, found), moves = primals, tangents[0]
+def _follow(
+    found: tuple[Array, ...], problem: Any, moves: Any, least_noise: Any
+) -> tuple[Any, ...]:
+    """How mean, covariance and noise scale follow the problem, whose gradient stays zero."""
     mean, covariance, _ = found
 
     def point(problem: Any, parameters: Array) -> Point:
@@ -182,14 +181,12 @@ def _follow(primals: Any, tangents: Any, *, least_noise: Any) -> tuple[Any, Any]
 
     hessian = jax.jacfwd(lambda x: point(problem, x).gradient)(mean)
     push = eqx.filter_jvp(lambda x: point(x, mean).gradient, (problem,), (moves,))[1]
-    shift = jnp.zeros_like(mean) if push is None else -matmul(jnp.linalg.inv(hessian), push)
+    shift = jnp.zeros_like(mean) if push is None else -factorise(hessian).solve(push)
     change = eqx.filter_jvp(point, (problem, mean), (moves, shift))[1]
-    scale = jnp.zeros_like(found[2]) if change.noise_scale is None else change.noise_scale
-    curvature = 0 * covariance if change.curvature is None else change.curvature
-    return found, (shift, -matmul(covariance, curvature, covariance), scale)
+    spread = None if change.curvature is None else -matmul(covariance, change.curvature, covariance)
+    return shift, spread, change.noise_scale
 
 
-@compiled
 def run_iterated(
     model: ParametricModel,
     observations: Float[ArrayLike, "frames *m"],
@@ -201,28 +198,52 @@ def run_iterated(
 ) -> ParameterEstimate:
     """Estimate a model's parameters from one series. Use `map_voxels` for many.
 
+    With process noise or an uncertain initial state, the estimate is the posterior mode under the
+    Kalman filter's likelihood. Without, it is weighted least squares with the prior.
+
     Gradients come from the conditions of the optimum, so they hold only if it converged.
 
     Args:
         model: The system, and the prior on its parameters.
-        observations: One row for each frame. NaN marks an entry as missing.
+        observations: One row for each frame. NaN or a NumPy mask marks an entry as missing.
         inputs: Arrays with a leading axis of frames; the model gets one frame's slice.
         start: Where to linearise first; the prior mean by default.
         estimate_noise: Take the model's noise covariances as known only up to a common factor.
         max_passes: After this many, the status is NOT_CONVERGED.
     """
-    problem = model, as_frames(observations), inputs
+    if not callable(getattr(model, "prior", None)):
+        raise InputError(
+            f"run_iterated takes a ParametricModel first, not {type(model).__name__}.", "model"
+        )
+    frames = as_frames(observations)
+    inputs, start = as_inputs(inputs, len(frames)), None if start is None else jnp.asarray(start)
+    return _iterate((model, frames, inputs), start, estimate_noise, max_passes)
+
+
+@compiled
+def _iterate(
+    problem: tuple[Any, ...], start: Any, estimate_noise: bool, max_passes: int
+) -> ParameterEstimate:
     arrays, rest = eqx.partition((*problem, start), eqx.is_inexact_array)
     model, frames, inputs, start = eqx.combine(lax.stop_gradient(arrays), rest)
-    search = begin_search(jnp.asarray(model.prior().mean if start is None else start, frames.dtype))
+    prior = as_gaussian(model.prior(), "prior")
+    if start is not None and start.shape != prior.mean.shape:
+        raise InputError(f"start has shape {start.shape}; it must be {prior.mean.shape}.", "start")
+    search = begin_search((prior.mean if start is None else start).astype(frames.dtype))
+    # A parameter without variance would get no precision, and so be free where it was to be fixed.
+    singular = jnp.any(factorise(prior.covariance).inverse_pivots == 0)
     search = search._replace(
         status=first_failure(
-            (jnp.any(jnp.isinf(frames)), Status.INFINITE_DATA), (True, search.status)
+            (jnp.any(jnp.isinf(frames)), Status.INFINITE_DATA),
+            (singular | is_invalid_covariance(prior.covariance), Status.INVALID_COVARIANCE),
+            (True, search.status),
         )
     )
     least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
-    reach = jnp.asarray(model.prior().covariance)
+    reach = prior.covariance
     last = conclude(continue_search(model, frames, inputs, search, max_passes, least_noise, reach))
     found = last.mean, last.covariance, last.noise_scale
-    mean, covariance, scale = _at_the_optimum(problem, found, least_noise=least_noise)
+    mean, covariance, scale = with_derivative(
+        found, problem, functools.partial(_follow, least_noise=least_noise)
+    )
     return ParameterEstimate(mean, covariance, scale, last.passes, last.status)

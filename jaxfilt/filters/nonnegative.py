@@ -12,12 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.conjugate import conjugate_gradients
 from jaxfilt.core.driver import Filter
+from jaxfilt.core.implicit import with_derivative
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.operators import LinearOperator, Matrix
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
 
 _GRADIENT_STEPS = 200
+_STIRLING_FROM = 50  # counts; the series is then exact in float64
 
 
 def _as_map(matrix: Any, name: str) -> Any:
@@ -153,6 +155,9 @@ class NonnegativeFilter(Filter[NonnegativeModel, NonnegativeState]):
             raise ValueError("max_iterations must be at least 1, and tolerance at least 0.")
 
     def init(self, model: NonnegativeModel) -> NonnegativeState:
+        if not isinstance(model, NonnegativeModel):
+            names = type(self).__name__, type(model).__name__
+            raise InputError("{} takes a NonnegativeModel, not {}.".format(*names), "model")
         zero = jnp.zeros((), jnp.int32)
         return NonnegativeState(model.start, zero, zero, zero)
 
@@ -168,8 +173,14 @@ class NonnegativeFilter(Filter[NonnegativeModel, NonnegativeState]):
 
 
 def poisson_log_likelihood(counts: Array, mean: Array, measured: Array) -> Float[Array, ""]:
-    terms = counts * jnp.log(jnp.where(mean > 0, mean, 1)) - mean - lax.lgamma(counts + 1)
-    return jnp.sum(jnp.where(measured, terms, 0))
+    """For many counts by Stirling's series, as the plain terms are huge and nearly cancel."""
+    plain = counts * jnp.log(jnp.where(mean > 0, mean, 1)) - mean - lax.lgamma(counts + 1)
+    many = (counts > _STIRLING_FROM) & (jnp.abs(mean - counts) < counts / 2)
+    z = jnp.where(many, counts, 1)
+    excess = jnp.where(many, mean - counts, 0) / z
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * z * z)) / (z * z)) / z
+    stirling = z * (jnp.log1p(excess) - excess) - jnp.log(2 * math.pi * z) / 2 - series
+    return jnp.sum(jnp.where(measured, jnp.where(many, stirling, plain), 0))
 
 
 def implicit(
@@ -180,13 +191,18 @@ def implicit(
     No iteration is stored or differentiated. The slope's Jacobian must be symmetric, with about
     this diagonal; entries where that is zero are held.
     """
+    problem = eqx.filter_closure_convert(slope, solution), lax.stop_gradient(diagonal)
+    return with_derivative(solution, problem, _root_change)
+
+
+def _root_change(solution: Array, problem: Any, moves: Any) -> Array | None:
+    slope, diagonal = problem
     tolerance = math.sqrt(jnp.finfo(solution.dtype).eps)
-    diagonal = lax.stop_gradient(diagonal)
 
     def divide(times: Callable[[Array], Array], right: Array) -> Array:
         return conjugate_gradients(times, diagonal, right, _GRADIENT_STEPS, tolerance)[0]
 
-    def tangent(times: Callable[[Array], Array], right: Array) -> Array:
-        return lax.custom_linear_solve(times, right, divide, symmetric=True)
-
-    return lax.custom_root(slope, solution, lambda _, x: x, tangent)
+    push = eqx.filter_jvp(lambda slope: slope(solution), (slope,), (moves[0],))[1]
+    if push is None:
+        return None
+    return -lax.custom_linear_solve(jax.linearize(slope, solution)[1], push, divide, symmetric=True)

@@ -1,18 +1,22 @@
 """The particle filter: sequential importance sampling, with systematic resampling."""
 
+import dataclasses
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jaxfilt.core.checks import is_invalid_covariance
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.fuzzy import from_fuzzy
+from jaxfilt.filters.gaussian import noise_of, observation_of, process_noise_of, where_measured
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.proposals import Proposed, draw, from_prior, from_taylor, from_unscented
 
@@ -26,6 +30,10 @@ class ParticleState(eqx.Module):
     log_weights: Float[Array, "*batch particles"]  # their exponentials sum to one
     key_data: UInt32[Array, "*batch words"]  # plain numbers, which NumPy can hold too
     covariances: Float[Array, "*batch particles n n"] | None = None  # the UPF's
+    # The `Status` of the first frame that went wrong, as resampling hides the damage.
+    _failure: Int[Array, "*batch"] = eqx.field(
+        default_factory=lambda: np.zeros((), np.int32), repr=False, kw_only=True
+    )
 
     @property
     def mean(self) -> Float[Array, "*batch n"]:
@@ -52,6 +60,27 @@ def systematic_resample(
     ends = jnp.ceil(count * cumulative / cumulative[-1] - uniform).astype(jnp.int32)
     chosen = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
     return jnp.minimum(chosen, count - 1)
+
+
+def _has_collapsed(cloud: ParticleState, parents: Float[Array, "particles n"]) -> Bool[Array, ""]:
+    """Whether copies of one particle, or of one value of a constant, have most of the weight.
+
+    The effective size misses copies, which never part again where there is no process noise.
+    """
+    weights, x = jnp.exp(cloud.log_weights), cloud.particles
+    # Resampling keeps copies side by side, so such a group holds the middle of the weight.
+    same = x == x[jnp.argmax(jnp.cumsum(weights) >= 0.5)]
+    same = jnp.column_stack([jnp.all(same, 1), same | ~jnp.all(x == parents, 0)])
+    return jnp.any((matmul(weights, same.astype(weights.dtype)) > 0.5) & ~jnp.all(same, 0))
+
+
+def _has_invalid_noise(
+    model: StateSpaceModel, state: Float[Array, " n"], observation: Observation
+) -> Bool[Array, ""]:
+    value, inputs = observation
+    noise = noise_of(model, observation_of(model, inputs)(state), inputs)
+    invalid = is_invalid_covariance(where_measured(value == value, noise, 0))
+    return invalid | is_invalid_covariance(process_noise_of(model, len(state), inputs))
 
 
 class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
@@ -89,6 +118,7 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
             jnp.full(self.particles, -math.log(self.particles), dtype),
             jax.random.key_data(key),
             jnp.zeros((*shape, shape[1]), dtype) if self.method == "upf" else None,
+            _failure=start.lost_precision.astype(jnp.int32),
         )
 
     def _parents(self, state: ParticleState, key: PRNGKeyArray) -> Proposed:
@@ -113,10 +143,21 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
         proposed = PROPOSALS[self.method](model, observation, parents, normals)
         log_weights = parents.log_weights + proposed.log_weights
         total = logsumexp(log_weights)
-        state = ParticleState(
+        cloud = ParticleState(
             proposed.particles, log_weights - total, jax.random.key_data(key), proposed.covariances
         )
-        return state, StepInfo(jnp.full_like(total, jnp.nan) if self.method == "gfpf" else total)
+        fuzzy = self.method == "gfpf"  # whose spread means nothing, wide or not
+        heaviest = cloud.particles[jnp.argmax(log_weights)]
+        failure = first_failure(
+            (state._failure != Status.OK, state._failure),
+            (_has_invalid_noise(model, heaviest, observation), Status.INVALID_COVARIANCE),
+            (not fuzzy and _has_collapsed(cloud, parents.particles), Status.PARTICLES_COLLAPSED),
+        )
+        cloud = dataclasses.replace(cloud, _failure=failure)
+        return cloud, StepInfo(jnp.full_like(total, jnp.nan) if fuzzy else total)
 
     def status(self, state: ParticleState) -> Int[Array, ""]:
-        return first_failure((~jnp.all(jnp.isfinite(state.mean)), Status.NUMERICAL_FAILURE))
+        return first_failure(
+            (state._failure != Status.OK, state._failure),
+            (~jnp.all(jnp.isfinite(state.mean)), Status.NUMERICAL_FAILURE),
+        )

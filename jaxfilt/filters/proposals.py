@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Observation
+from jaxfilt.core.lapack import safe_vmap
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.gaussian import (
@@ -17,6 +17,8 @@ from jaxfilt.filters.gaussian import (
     innovation,
     linearise,
     noise_of,
+    observation_of,
+    transition_of,
 )
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 
@@ -46,14 +48,14 @@ def _log_density(belief: Gaussian, x: Float[Array, " n"]) -> Float[Array, ""]:
 def forecast(model: StateSpaceModel, parent: Float[Array, " n"], inputs: Any) -> Gaussian:
     """p(x | parent)."""
     none = jnp.zeros(2 * parent.shape, parent.dtype)
-    return Gaussian(model.transition(parent, inputs), add_process_noise(model, none, inputs))
+    return Gaussian(transition_of(model, inputs)(parent), add_process_noise(model, none, inputs))
 
 
 def log_likelihood(
     model: StateSpaceModel, x: Float[Array, " n"], observation: Observation
 ) -> Float[Array, ""]:
-    expected = model.observe(x, observation.inputs)
-    noise = jnp.asarray(model.observation_noise(expected, observation.inputs))
+    expected = observation_of(model, observation.inputs)(x)
+    noise = noise_of(model, expected, observation.inputs)
     return innovation(observation.value, Gaussian(expected, noise)).log_likelihood
 
 
@@ -78,7 +80,7 @@ def from_prior(
         x = draw(forecast(model, parent, observation.inputs), normal)
         return Proposed(x, log_likelihood(model, x, observation))
 
-    return jax.vmap(one)(parents.particles, normals)
+    return safe_vmap(one)(parents.particles, normals)
 
 
 def from_taylor(
@@ -88,12 +90,12 @@ def from_taylor(
 
     def one(parent: Array, normal: Array) -> Proposed:
         prior = forecast(model, parent, observation.inputs)
-        observed = linearise(lambda x: model.observe(x, observation.inputs), prior)
-        noise = noise_of(model, observed, observation.inputs)
+        observed = linearise(observation_of(model, observation.inputs), prior)
+        noise = noise_of(model, observed.value, observation.inputs)
         proposal = condition(prior, observed, noise, observation.value).belief
         return _weighed(model, observation, prior, proposal, normal)
 
-    return jax.vmap(one)(parents.particles, normals)
+    return safe_vmap(one)(parents.particles, normals)
 
 
 def from_unscented(
@@ -111,4 +113,4 @@ def from_unscented(
         regular = jnp.all(factorise(prior.covariance).inverse_pivots > 0)
         return Proposed(x, jnp.where(regular, log_weight, jnp.nan), after.covariance)
 
-    return jax.vmap(one)(parents.particles, parents.covariances, normals)
+    return safe_vmap(one)(parents.particles, parents.covariances, normals)

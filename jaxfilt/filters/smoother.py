@@ -6,22 +6,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilt.core.driver import Solution, as_frames, scan_frames
-from jaxfilt.core.linalg import factorise, matmul, symmetric
+from jaxfilt.core.driver import Solution, as_frames, as_inputs, check_run, scan_frames
+from jaxfilt.core.linalg import diagonal, factorise, matmul, rounding, symmetric
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.unroll import compiled
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, add_process_noise
+from jaxfilt.errors import InputError
+from jaxfilt.filters.gaussian import (
+    GaussianFilter,
+    GaussianState,
+    Linearisation,
+    add_process_noise,
+    is_exact,
+    noise_of,
+    observation_of,
+    transition_of,
+)
+
+_MOST_SHIFT = 0.2  # of an sd, or of a variance
 
 
-def _look_back(
-    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, later: Gaussian, inputs: Any
+def _smoothed(
+    filtered: Gaussian, later: Gaussian, moved: Linearisation, noise: Float[Array, "n n"]
 ) -> Gaussian:
-    """A frame's state given all frames, from the next frame's. `inputs` are the next frame's."""
-    moved = filter.linearise(lambda x: model.transition(x, inputs), filtered)
-    noise = add_process_noise(model, moved.remainder, inputs)
     predicted = factorise(moved.spread(filtered.covariance) + noise)
     gain = predicted.solve(matmul(moved.slope, filtered.covariance)).T
     # Joseph's form, as for the update: errors in the gain enter only to second order.
@@ -33,7 +42,27 @@ def _look_back(
     )
 
 
-@compiled
+def _look_back(
+    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, later: Gaussian, inputs: Any
+) -> tuple[Gaussian, Bool[Array, ""]]:
+    """A frame's state given all frames, from the next frame's, and whether rounding decides it.
+
+    `inputs` are the next frame's. A singular covariance may be right or a wide one ruined, and no
+    pivot tells which. So the step is taken again, with the variances off by their rounding.
+    """
+    moved = filter.linearise(transition_of(model, inputs), filtered)
+    noise = add_process_noise(model, moved.remainder, inputs)
+    smoothed = _smoothed(filtered, later, moved, noise)
+    ridge = rounding(noise) * jnp.diag(diagonal(filtered.covariance))
+    other = _smoothed(Gaussian(filtered.mean, filtered.covariance + ridge), later, moved, noise)
+    variances = jnp.abs(diagonal(smoothed.covariance)) + diagonal(noise)
+    allowed = _MOST_SHIFT * jnp.sqrt(variances) + rounding(noise) * jnp.abs(smoothed.mean)
+    shifted = jnp.abs(other.mean - smoothed.mean) > allowed
+    widened = jnp.abs(diagonal(other.covariance - smoothed.covariance)) > _MOST_SHIFT * variances
+    exact = is_exact(noise_of(model, observation_of(model, inputs)(later.mean), inputs))
+    return smoothed, jnp.any(shifted | widened) & ~exact
+
+
 def run_smoother(
     filter: GaussianFilter,
     model: StateSpaceModel,
@@ -45,27 +74,41 @@ def run_smoother(
     A Kalman filter gives the RTS smoother, and the others its extended and unscented forms.
     Use `map_voxels` for many series.
     """
+    check_run(filter, model)
+    if not hasattr(filter, "linearise"):
+        raise InputError(
+            f"{type(filter).__name__} has no smoother. Use a Kalman, extended or unscented filter.",
+            "filter",
+        )
     if getattr(filter, "window", None) is not None:
         raise ValueError("An adaptive filter has no smoother. Use window=None.")
     frames = as_frames(observations)
+    return _smooth(filter, model, frames, as_inputs(inputs, len(frames)))
+
+
+@compiled
+def _smooth(
+    filter: GaussianFilter, model: StateSpaceModel, frames: Float[Array, "frames m"], inputs: Any
+) -> Solution[GaussianState]:
     run = scan_frames(filter, model, frames, inputs, lambda x: Gaussian(x.mean, x.covariance))
 
     # Each frame's inputs ride along to the frame before, so that no history has to be shifted.
-    def step(carry: tuple[Gaussian, Any, Array], frame: Any) -> tuple[Any, Gaussian]:
-        (later, later_inputs, is_last), (filtered, inputs) = carry, frame
-        smoothed = jax.tree.map(
+    def step(carry: tuple[Gaussian, Any, Array, Array], frame: Any) -> tuple[Any, Gaussian]:
+        (later, later_inputs, is_last, lost), (filtered, inputs) = carry, frame
+        smoothed, lost_now = jax.tree.map(
             lambda last, other: jnp.where(is_last > 0, last, other),
-            filtered,
+            (filtered, False),
             _look_back(filter, model, filtered, later, later_inputs),
         )
-        return (smoothed, inputs, 0 * is_last), smoothed
+        return (smoothed, inputs, 0 * is_last, lost | lost_now), smoothed
 
     last = Gaussian(run.state.mean, run.state.covariance)
-    start = (last, jax.tree.map(lambda x: jnp.asarray(x)[-1], inputs), jnp.ones((), frames.dtype))
+    last_inputs = jax.tree.map(lambda x: jnp.asarray(x)[-1], inputs)
+    start = (last, last_inputs, jnp.ones((), frames.dtype), jnp.array(False))
     checkpointed = jax.checkpoint(step, prevent_cse=False)
-    (first, _, _), history = lax.scan(checkpointed, start, (run.history, inputs), reverse=True)
+    (first, *_, lost), history = lax.scan(checkpointed, start, (run.history, inputs), reverse=True)
     finite = jnp.all(jnp.isfinite(first.mean)) & jnp.all(jnp.isfinite(first.covariance))
     status = first_failure(
-        (run.status != Status.OK, run.status), (~finite, Status.NUMERICAL_FAILURE)
+        (run.status != Status.OK, run.status), (lost | ~finite, Status.NUMERICAL_FAILURE)
     )
     return dataclasses.replace(run, status=status, history=history)

@@ -201,11 +201,16 @@ def downhill(prior: Prior, local: Local) -> tuple[Float[Array, "k *n"], Float[Ar
     return prior.weights(prior.features(state) ** 2), -local.slope - prior.slope(state)
 
 
+class LineSearch(NamedTuple):
+    gain: Float[ArrayLike, ""]  # the fall in cost; not positive if no step was taken
+    forgone: Float[ArrayLike, ""]  # the fall that the whole step promised, if it was not taken
+
+
 @eqx.filter_jit
 def advance(
     problem: Problem, local: Local, change: Float[Array, "*n"]
-) -> tuple[Estimate, Float[Array, ""]]:
-    """Take a step, shortened until it lowers the cost, and say by how much it does."""
+) -> tuple[Estimate, LineSearch]:
+    """Take a step, shortened until it lowers the cost."""
     likelihood, prior, value = problem[:3]
     forward, weight, _ = _maps(problem, local, sketched=False)
     input_change = weight.unknown_input(residual(local.expected, value) - forward(change))
@@ -226,8 +231,13 @@ def advance(
         return length / 2, trial, jnp.sum(before[0] - after[0]) + jnp.sum(before[1] - after[1])
 
     start = jnp.ones((), change.dtype), at, jnp.zeros((), change.dtype)
-    _, trial, gain = lax.while_loop(lambda x: ~(x[2] > 0) & (x[0] > _SHORTEST_STEP), attempt, start)
-    return jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), trial, at), gain
+    length, trial, gain = lax.while_loop(
+        lambda x: ~(x[2] > 0) & (x[0] > _SHORTEST_STEP), attempt, start
+    )
+    allowed = likelihood.confine(at.state + change) - at.state
+    promised = jnp.abs(jnp.sum((local.slope + prior.slope(at.state)) * allowed)) / 2
+    search = LineSearch(gain, jnp.where(length < 0.5, promised, 0))
+    return jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), trial, at), search
 
 
 @eqx.filter_jit

@@ -16,7 +16,7 @@ from jaxfilt.core.hosts import team
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import default_optimizer
 from jaxfilt.filters import static
-from jaxfilt.filters.static import Estimate, Local, Prior, Problem
+from jaxfilt.filters.static import Estimate, LineSearch, Local, Prior, Problem
 
 
 def _effort(steps: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -28,13 +28,13 @@ _SETTLED = 1e-4  # a fall in cost for each free entry: a step of about 1% of its
 
 def update(
     problem: Problem, local: Local, steps: int, tolerance: float = 0.1
-) -> tuple[Local, float]:
-    """One step, and the fall in cost."""
+) -> tuple[Local, LineSearch]:
+    """One Gauss-Newton step."""
     weights, right = static.downhill(problem.prior, local)
     zero = np.zeros(right.shape, right.dtype)
     change = static.solve(problem, local, weights, right, zero, _effort(steps, tolerance))
-    estimate, gain = static.advance(problem, local, change)
-    return static.linearise(problem, estimate), float(gain)
+    estimate, search = static.advance(problem, local, change)
+    return static.linearise(problem, estimate), jax.device_get(search)
 
 
 def converge(
@@ -47,11 +47,16 @@ def converge(
 ) -> tuple[Local, Status]:
     local, enough = static.linearise(problem, start), settled * np.sum(np.asarray(problem.free))
     for _ in range(max_updates):
-        local, gain = update(problem, local, steps, tolerance)
+        local, (gain, forgone) = update(problem, local, steps, tolerance)
         if not np.isfinite(gain) or not np.isfinite(local.slope).all():
             return local, Status.NUMERICAL_FAILURE
-        if gain <= enough:
+
+            print("DBG", _, gain / enough, forgone / enough, flush=True)
+        # A step that had to be cut gains little however far off the optimum is.
+        if max(gain, forgone) <= enough:
             return local, Status.OK
+        if gain <= 0:
+            break
     return local, Status.NOT_CONVERGED
 
 

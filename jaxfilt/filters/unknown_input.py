@@ -14,8 +14,12 @@ from jaxfilt.filters.gaussian import (
     GaussianState,
     add_process_noise,
     condition,
+    failure_after,
     linearise,
     noise_of,
+    observation_of,
+    process_noise_of,
+    transition_of,
 )
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.weight import check_rank
@@ -78,14 +82,12 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
         self, model: StateSpaceModel, state: UnknownInputState, observation: Observation
     ) -> tuple[UnknownInputState, StepInfo]:
         value, inputs = observation
-        moved = linearise(
-            lambda x: model.transition(x, inputs), Gaussian(state.mean, state.covariance)
-        )
+        moved = linearise(transition_of(model, inputs), Gaussian(state.mean, state.covariance))
         spread = add_process_noise(model, moved.spread(state.covariance), inputs)
         predicted = Gaussian(moved.value, spread)
-        observed = linearise(lambda x: model.observe(x, inputs), predicted)
-        update = condition(predicted, observed, noise_of(model, observed, inputs), value)
-        (mean, covariance), news, lost = update.belief, update.innovation, update.lost_precision
+        observed = linearise(observation_of(model, inputs), predicted)
+        update = condition(predicted, observed, noise_of(model, observed.value, inputs), value)
+        (mean, covariance), news, lost = update.belief, update.innovation, update.lost_innovation
         unknown, unknown_covariance = state.unknown_input, state.input_covariance
         log_likelihood = news.log_likelihood
         if self.input_matrix is not None:
@@ -112,6 +114,9 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
             # An input that touched no measured entry harms nothing, and is simply not known.
             unknown = jnp.where(seen, unknown, jnp.nan)
             unknown_covariance = jnp.where(seen[:, None] & seen, unknown_covariance, jnp.nan)
-        lost = jnp.where(lost, 1, state.lost_precision)
+        update = update._replace(belief=Gaussian(mean, covariance), lost_innovation=lost)
+        lost = failure_after(
+            state.lost_precision, update, process_noise_of(model, len(mean), inputs)
+        )
         state = UnknownInputState(mean, covariance, lost, None, unknown, unknown_covariance)
         return state, StepInfo(log_likelihood)

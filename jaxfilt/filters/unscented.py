@@ -18,6 +18,8 @@ from jaxfilt.filters.gaussian import (
     Linearisation,
     add_process_noise,
     finish_step,
+    observation_of,
+    transition_of,
 )
 
 
@@ -74,8 +76,8 @@ class UnscentedKalmanFilter(GaussianFilter):
     ) -> tuple[GaussianState, StepInfo]:
         inputs = observation.inputs
         belief = Gaussian(state.mean, state.covariance)
-        moved, spread = self._transform(lambda x: model.transition(x, inputs), belief)
+        moved, spread = self._transform(transition_of(model, inputs), belief)
         covariance = add_process_noise(model, spread + moved.remainder, inputs)
         predicted = Gaussian(moved.value, covariance)
-        observed, _ = self._transform(lambda x: model.observe(x, inputs), predicted)
+        observed, _ = self._transform(observation_of(model, inputs), predicted)
         return finish_step(model, state, predicted, observed, observation)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxfilt.core.implicit import with_derivative
+from jaxfilt.core.lapack import one_by_one
 from jaxfilt.core.linalg import diagonal, matmul
 from jaxfilt.errors import InputError
 
@@ -37,7 +39,7 @@ def _smallest_eigenvalue() -> float:
 def independent(gram: Float[Array, "p p"]) -> Bool[Array, ""]:
     """Whether the columns with this Gram matrix can be told apart."""
     scale = lax.rsqrt(jnp.where(diagonal(gram) > 0, diagonal(gram), jnp.inf))
-    values = jnp.linalg.eigvalsh(lax.stop_gradient(scale[:, None] * gram * scale))
+    values = one_by_one(jnp.linalg.eigvalsh)(lax.stop_gradient(scale[:, None] * gram * scale))
     return values[0] > _smallest_eigenvalue()
 
 
@@ -75,11 +77,12 @@ def pseudo_inverse(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
         return gram
     scale = lax.rsqrt(jnp.where(diagonal(gram) > 0, diagonal(gram), jnp.inf))
     unit = scale[:, None] * gram * scale
-    values, vectors = jnp.linalg.eigh(fixed := lax.stop_gradient(unit))
+    values, vectors = one_by_one(jnp.linalg.eigh)(lax.stop_gradient(unit))
     kept = values > _smallest_eigenvalue() / 2
     inverse = matmul(vectors / jnp.where(kept, values, jnp.inf), vectors.T)
-    # This term is zero, and has the derivative that equal eigenvalues would spoil.
-    return scale[:, None] * (inverse - matmul(inverse, unit - fixed, inverse)) * scale
+    # Equal eigenvalues would spoil the automatic derivative.
+    inverse = with_derivative(inverse, unit, lambda x, _, change: -matmul(x, change, x))
+    return scale[:, None] * inverse * scale
 
 
 class Weight(NamedTuple):

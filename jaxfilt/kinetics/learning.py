@@ -19,10 +19,11 @@ from jaxfilt.kinetics.schedule import float_type
 from jaxfilt.kinetics.solver import Solver
 
 LEARNED_FROM = 1024  # voxels
-_ROUNDS = 3
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 6
 _STEPS = 80
 _FAR, _NEAR = 0.2, 0.05  # learning rates, from a guess and from the round before
 _FIRST_PROCESS_NOISE = 0.3
+_SOUND = (Stop.FINISHED, Stop.STILL_MOVING)
 # Process noise makes every pass several times dearer, so it must bring more than chance would
 # (in log-likelihood, in all) and enough to matter (for each curve).
 _LEAST_GAIN, _LEAST_GAIN_FOR_EACH = 6.0, 0.1
@@ -117,10 +118,7 @@ def _improve(
         old.noise._replace(shares=found["noise_shares"] / found["noise_shares"].sum()),
         float(found["process_noise"]) * (old.process_noise > 0),
     )
-    # The next round takes up what still moves.
-    return Learned(
-        population, tuned.history, Stop.FINISHED if tuned.stop == Stop.STILL_MOVING else tuned.stop
-    )
+    return Learned(population, tuned.history, tuned.stop)
 
 
 def learn(
@@ -139,23 +137,26 @@ def learn(
         Learned(Population(fits.mean(axis=0), covariance, noise, 0), np.zeros(0), Stop.FINISHED)
     ]
 
-    def another_round(refit: bool) -> None:
+    def take_rounds(least: int, most: int) -> None:
+        """Until one ends at its optimum, or fails."""
         nonlocal sample
-        population = rounds[-1].population
-        if rounds[-1].stop == Stop.FINISHED:
+        for number in range(1, most + 1):
+            population, refit = rounds[-1].population, len(rounds) > 1
             if refit:
-                sample = _fit(
-                    solver._replace(population=population), population.noise, curves, starts
-                )
+                under = solver._replace(population=population)
+                sample = _fit(under, population.noise, curves, starts)
             rounds.append(_improve(solver, population, sample, floor, _NEAR if refit else _FAR))
+            stop = rounds[-1].stop
+            if stop not in _SOUND or (stop == Stop.FINISHED and number >= least):
+                return
 
-    for number in range(_ROUNDS):
-        another_round(refit=number > 0)
+    take_rounds(_LEAST_ROUNDS, _MOST_ROUNDS)
+    # Short of the optimum, any further steps would gain, and process noise would get the credit.
     if rounds[-1].stop == Stop.FINISHED:
         start = rounds[-1].population._replace(process_noise=_FIRST_PROCESS_NOISE)
         trial = _improve(solver, start, sample, floor, _FAR)
         needed = max(_LEAST_GAIN / count, _LEAST_GAIN_FOR_EACH)
-        if trial.stop == Stop.FINISHED and trial.history[-1] < rounds[-1].history[-1] - needed:
+        if trial.stop in _SOUND and trial.history[-1] < rounds[-1].history[-1] - needed:
             rounds.append(trial)
-            another_round(refit=True)
+            take_rounds(1, _MOST_ROUNDS)
     return rounds[-1]._replace(history=np.concatenate([each.history for each in rounds]))

@@ -7,8 +7,12 @@ from numpy.testing import assert_allclose
 
 from jaxfilt import Gaussian, ParametricModel, StateSpaceModel, map_voxels, run_batch, run_filter
 from jaxfilt.filters import (
+    EmFilter,
     ExtendedKalmanFilter,
     KalmanFilter,
+    NonnegativeModel,
+    ProjectedKalmanFilter,
+    SmartFilter,
     UnscentedKalmanFilter,
     run_information,
     run_iterated,
@@ -117,3 +121,42 @@ def test_a_gradient_reaches_the_noise_beside_unknown_inputs(float64):
         return found.mean.sum() + found.unknown_input.sum()
 
     assert_gradient_is_right(loss)
+
+
+def _iterated(x):
+    y = np.exp(-0.2 * np.arange(1, 9)) + 0.1 * OBSERVATIONS[0, :8, 1]
+    found = run_iterated(Decay(jnp.array([0.4, 0.1, 0.3, 0.1, 0.2, 0.05])), x * y)
+    return found.mean[0] + found.covariance[0, 0]
+
+
+def _nonnegative(filter):
+    G, counts = np.array([[1, 0.2], [0.3, 1], [0.5, 0.5]]), np.array([[9, 0, 2], [12, 1, 3.0]])
+    return lambda x: run_filter(filter, NonnegativeModel(np.ones(2), G, 5 * x), counts).state.mean[
+        0
+    ]
+
+
+def _information(x):
+    G, Q = np.random.default_rng(0).random((2, 7, 2))
+    noise, options = x ** jnp.arange(7), {"prior_variance": 1.0, "input_matrix": Q, "samples": 0}
+    return run_information(G, np.arange(7.0), noise, **options).mean[0]
+
+
+_EXACTLY = {"tolerance": 1e-13, "max_iterations": 100_000}
+IMPLICIT = {
+    "iterated": _iterated,
+    "em": _nonnegative(EmFilter(**_EXACTLY)),
+    "smart": _nonnegative(SmartFilter(**_EXACTLY)),
+    "projected": _nonnegative(ProjectedKalmanFilter(**_EXACTLY)),
+    "information": _information,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IMPLICIT)
+def test_second_derivatives_through_an_optimum(float64, monkeypatch, name):
+    monkeypatch.setattr("jaxfilt.filters.iterated._TOLERANCE", 1e-15)
+    function = jax.jit(IMPLICIT[name])
+    expected = (function(1.11) - 2 * function(1.1) + function(1.09)) / 0.01**2
+    assert abs(expected) > 1e-3
+    assert_allclose(jax.jit(jax.hessian(function))(1.1), expected, rtol=5e-3)

@@ -102,3 +102,23 @@ def test_systematic_resampling_equals_a_search_of_the_cumulative_weights():
 def test_bad_settings_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         ParticleFilter(jax.random.key(0), **bad)
+
+
+def test_a_cloud_that_collapses_is_flagged_though_later_frames_hide_it():
+    model = LinearModel(Gaussian(np.zeros(1), np.eye(1)), *3 * [np.eye(1)], 0.1 * np.eye(1))
+    filter = ParticleFilter(jax.random.key(0))
+    assert run_filter(filter, model, [0, 1.0, 0, 0, 0, 0]).status == Status.OK
+    found = run_filter(filter, model, [0, 50.0, 3, 3, 3, 3])
+    assert found.status == Status.PARTICLES_COLLAPSED and found.state.effective_size > 100
+
+
+def test_a_constant_that_resampling_has_left_with_one_value_is_flagged():
+    def run(variance):
+        prior = Gaussian(np.zeros(2), np.diag([1, variance]))
+        model = LinearModel(prior, np.diag([0, 1.0]), np.diag([1, 0.0]), np.ones((1, 2)), np.eye(1))
+        values = np.random.default_rng(0).uniform(-2, 2, 1000)
+        return run_filter(ParticleFilter(jax.random.key(0), 200), model, values, history=True)
+
+    known, unknown = run(0.0), run(1.0)
+    assert unknown.history.effective_size.min() > 4 and unknown.state.covariance[1, 1] < 1e-6
+    assert (known.status, unknown.status) == (Status.OK, Status.PARTICLES_COLLAPSED)

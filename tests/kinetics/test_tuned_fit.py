@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -114,6 +115,9 @@ def test_what_no_curve_shows_keeps_a_wide_prior_and_a_warning():
     truth = {name: x * random.lognormal(0, 0.25, 600) for name, x in typical.items()}
     study = ("2tcm-irreversible", late, InputFunction(*bolus_input()))
     curves = simulate(study[0], truth, *study[1:]) * random.normal(1, 0.05, (600, 6))
-    with pytest.warns(DataWarning, match="says little about .*k2"):
+    with pytest.warns(DataWarning) as caught:
         result = fit(curves, *study, tune=True)
+    said = " ".join(str(x.message) for x in caught)
+    assert re.search("says little about .*k2", said) and "Tuning did not finish" in said
+    assert result.tuned.stop == "still moving" and result.tuned.values["process_noise"] == 0
     assert np.mean(np.abs(result.values["K1"] - truth["K1"]) < 1.96 * result.sd["K1"]) > 0.75

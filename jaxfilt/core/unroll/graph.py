@@ -63,11 +63,12 @@ class Graph:
         dtype: Any,
         name: Hashable = None,
         per_lane: bool = False,
+        vmap: Callable[..., Any] = jax.vmap,
     ) -> Node:
         """`operation(*arguments)`.
 
         `name` identifies an operation that is a fresh closure. One that knows nothing of the
-        lanes' axis is applied `per_lane`.
+        lanes' axis is applied `per_lane`, by `vmap`.
         """
         key = (operation if name is None else name, *arguments)
         if key not in self._known:
@@ -75,7 +76,7 @@ class Graph:
                 raise TooLarge
             axes = tuple(-1 if argument.has_lanes else None for argument in arguments)
             if per_lane and any(axes):
-                operation = jax.vmap(operation, axes, -1)
+                operation = vmap(operation, axes, -1)
             depth = max((argument.depth for argument in arguments), default=0)
             order = next(self._orders)
             self._known[key] = Node(order, dtype, any(axes), depth, operation, tuple(arguments))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxfilt.core.jaxprs import bind, interpret
+from jaxfilt.core.lapack import lapack_calls, safe_vmap
 from jaxfilt.core.unroll.emit import evaluate
 from jaxfilt.core.unroll.graph import Graph, Node, TooLarge
 from jaxfilt.core.unroll.indexing import picks_one_row
@@ -55,7 +56,8 @@ class _Unroller:
 
     def _apply(self, equation: Any, arguments: list[Value], depth: int) -> list[Value]:
         name = equation.primitive.name
-        if name in _LOOPS:
+        # A `while` that has been through `vmap` has a condition for each of its own entries.
+        if name in _LOOPS and not (name == "while" and _condition_shape(equation)):
             inner = depth + 1
             return _LOOPS[name](
                 self.graph, equation, arguments, lambda body, xs: self.run(body, xs, inner), inner
@@ -80,13 +82,18 @@ class _Unroller:
 
     def _keep_whole(self, equation: Any, arguments: list[Value]) -> list[Value]:
         nodes = [as_whole(self.graph, argument).node for argument in arguments]
+        vmap = safe_vmap if any(lapack_calls(equation)) else jax.vmap
         call = self.graph.apply(
-            lambda *xs: bind(equation, xs), nodes, None, id(equation), per_lane=True
+            lambda *xs: bind(equation, xs), nodes, None, id(equation), per_lane=True, vmap=vmap
         )
         return [
             Whole(self.graph.output(call, i, out.aval.dtype, call.has_lanes), out.aval.shape)
             for i, out in enumerate(equation.outvars)
         ]
+
+
+def _condition_shape(loop: Any) -> tuple[int, ...]:
+    return loop.params["cond_jaxpr"].out_avals[0].shape
 
 
 def _row_of(column: jax.Array, index: jax.Array) -> jax.Array:
@@ -152,4 +159,4 @@ def unrolled_vmap(function: Callable[..., T], *batch: Any) -> T:
     lanes of a table's row. `function` may be a pytree that holds arrays.
     """
     result = _unroll(lambda function, voxel: function(*voxel), function, batch)
-    return jax.vmap(lambda *voxel: function(*voxel))(*batch) if result is None else result
+    return safe_vmap(lambda *voxel: function(*voxel))(*batch) if result is None else result
