@@ -5,10 +5,8 @@ import functools
 import itertools
 import json
 import math
-import os
 import shutil
 import sys
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -21,6 +19,7 @@ from jaxfilt.core.hosts import Arrays, Team, pack, unpack
 from jaxfilt.core.ledger import Ledger, Order
 from jaxfilt.core.mapped import release
 from jaxfilt.errors import InputError
+from jaxfilt.io.disks import reserve, scratch_file
 
 FORMAT_VERSION = 1
 _LARGEST_IN_MEMORY = 1 << 24  # entries of one array
@@ -45,10 +44,6 @@ class DiskLedger(Ledger):
         self._begun = False
         self.resumed = 0  # blocks
 
-    def _scratch(self) -> IO[bytes]:
-        """A file without a name, which vanishes however the process ends."""
-        return tempfile.TemporaryFile(dir=self._folder)
-
     def _map(self, file: IO[bytes], shape: tuple[int, ...], dtype: Any, order: Order) -> np.ndarray:
         file.flush()
         self._mapped.append(np.memmap(file, dtype, "r+", 0, shape, order).view(np.ndarray))
@@ -57,9 +52,8 @@ class DiskLedger(Ledger):
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         if math.prod(shape) <= _LARGEST_IN_MEMORY:
             return super().zeros(shape, dtype)
-        with self._scratch() as file:
-            if hasattr(os, "posix_fallocate"):  # or a full disk would be a crash, later
-                os.posix_fallocate(file.fileno(), 0, math.prod(shape) * np.dtype(dtype).itemsize)
+        with scratch_file(self._folder) as file:
+            reserve(file, math.prod(shape) * np.dtype(dtype).itemsize)
             return self._map(file, shape, dtype, "C")
 
     def joined(
@@ -67,7 +61,7 @@ class DiskLedger(Ledger):
     ) -> np.ndarray:
         if math.prod(shape) <= _LARGEST_IN_MEMORY:
             return super().joined(parts, shape, order)
-        with self._scratch() as file:
+        with scratch_file(self._folder) as file:
             # A thread writes each part while the next is unpacked.
             *_, dtype = in_threads(functools.partial(_append, file, order), parts, threads=1)
             return self._map(file, shape, dtype, order)

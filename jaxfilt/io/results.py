@@ -1,16 +1,17 @@
 """The folder of a run's results: it is filled whole or not at all, and harms no other run's."""
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxfilt import __version__
 from jaxfilt.io.blame import NO_ROOM, FileError
+from jaxfilt.io.disks import flush
 from jaxfilt.io.workshop import Workshop
 
 FORMAT_VERSION = 1
@@ -97,6 +98,8 @@ class ResultFolder:
             remedy = "Choose another --out."
             if error.errno in NO_ROOM:
                 remedy = "Make room and run the same command again; finished blocks are kept."
+            if error.errno == errno.EFBIG:
+                remedy += " If this disk limits a file's size, as FAT does, choose another --out."
             raise FileError(
                 self.path, f"Results cannot be written here ({error.strerror}). {remedy}"
             ) from error
@@ -112,8 +115,7 @@ class ResultFolder:
         text = json.dumps(self._header | record | {"files": names}, indent=2, allow_nan=False)
         (stage / RECORD).write_text(text + "\n", encoding="utf-8")
         for file in stage.iterdir():
-            with file.open("rb+") as written:  # a network disk may only now say that it is full
-                os.fsync(written.fileno())
+            flush(file)
         self._refuse_to_replace([*names, RECORD])
         stale = {RECORD, *_earlier_run(self.path).get("files", self.workshop.claimed)}
         self.workshop.claim([*stale, *names])

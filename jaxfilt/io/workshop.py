@@ -8,26 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxfilt.io.blame import FileError
+from jaxfilt.io.locks import LOCK, Busy, locked
 
 _PREFIX = ".unfinished-"
-
-
-class _Busy(Exception):
-    pass
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system lifts the lock however the process ends. Some file systems have none."""
-    with (folder / "lock").open("a") as file:
-        with contextlib.suppress(ImportError, OSError):
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError as error:
-                raise _Busy from error
-        yield
 
 
 class Workshop:
@@ -50,10 +33,20 @@ class Workshop:
     def holds_work(self) -> bool:
         return bool(self.claimed) or any(self.path.glob("blocks-*/[0-9]*.npz"))
 
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            with locked(self.path):
+                yield
+        finally:
+            # NFS keeps a deleted file, and so its folder, until the file is closed.
+            with contextlib.suppress(OSError):
+                self.path.rmdir()
+
     def _tidy_beside(self, overwrite: bool) -> None:
-        for lock in self.path.parent.glob(f"{_PREFIX}*/lock"):
+        for lock in set(self.path.parent.glob(f"{_PREFIX}*/{LOCK}")) - {self.path / LOCK}:
             other = Workshop(self.path.parent, lock.parent.name.removeprefix(_PREFIX))
-            with contextlib.suppress(_Busy, OSError), _locked(other.path):
+            with contextlib.suppress(Busy, OSError), other._locked():
                 if overwrite or not other.holds_work:
                     shutil.rmtree(other.path)
                 else:
@@ -67,7 +60,7 @@ class Workshop:
     def opened(self, overwrite: bool) -> Iterator[None]:
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            with _locked(self.path):
+            with self._locked():
                 shutil.rmtree(self.stage, ignore_errors=True)
                 try:
                     self.stage.mkdir()
@@ -76,7 +69,7 @@ class Workshop:
                 except BaseException:
                     shutil.rmtree(self.stage if self.holds_work else self.path, ignore_errors=True)
                     raise
-        except _Busy as error:
+        except Busy as error:
             raise FileError(
                 self.path.parent, "The same command is running here. Wait, or choose another --out."
             ) from error
