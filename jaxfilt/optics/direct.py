@@ -22,6 +22,10 @@ _SPREAD = 2.0  # of each map's mean log about the uniform fit
 # Edges sharpen gradually, as the last prior is not convex and would keep the first ones it saw.
 _POWERS = (0, 0, 0, *np.linspace(0.5, 1.5, 13), *[1.5] * 14)
 _SETTLED = 0.01  # the largest change of a log in an update
+# After those updates an edge may still creep, by steps that are small beside its uncertainty.
+_SLIGHT = 0.2  # of a log's standard deviation
+_MOST_UPDATES = 90
+_MOST_FAILURES = 3  # of the line search in a row; the prior changes between them
 
 
 class Direct(NamedTuple):
@@ -29,6 +33,7 @@ class Direct(NamedTuple):
     sd: Logs
     curves: Float[np.ndarray, "cells frames"]
     settings: dict[str, Any]
+    unconverged: str | None  # why
 
 
 class _Point(NamedTuple):
@@ -85,6 +90,11 @@ class _Update:
         return np.maximum(self.prior.variances() + _SPREAD**2 - np.sum(seen**2, axis=0), 0)
 
 
+def _sd(update: _Update, prior: EdgePrior, at: _Point) -> Logs:
+    """The update takes the edges as known, but each may lie a cell away."""
+    return np.sqrt(update.variances() + prior.squared_gradients(at.maps) / 2)
+
+
 def _summarise(
     weights: np.ndarray,
     ratios: Series,
@@ -138,12 +148,14 @@ def fit_directly(
         return _Point(means, maps, logs, curves, slopes, data - summary.of_curves(curves))
 
     at = point(np.zeros(4), np.zeros((4, prior.cells)))
-    for number, power in enumerate(_POWERS, 1):
+    failures, unconverged = 0, None
+    for number in range(1, _MOST_UPDATES + 1):
+        power = _POWERS[min(number, len(_POWERS)) - 1]
         prior = prior.with_edges(at.maps, power)
         update, before = _Update(prior, summary.jacobian(at.slopes), variance), at
         means, maps = (new - old for new, old in zip(update.target(at), at[:2], strict=True))
-        size, cost = np.abs(means[:, None] + maps).max(), update.cost(at)
-        for length in 0.5 ** np.arange(6) / max(size / 2, 1):
+        step, cost = np.abs(means[:, None] + maps), update.cost(at)
+        for length in 0.5 ** np.arange(6) / max(step.max() / 2, 1):
             trial = point(at.means + length * means, at.maps + length * maps)
             if update.cost(trial) < cost:
                 at = trial
@@ -153,14 +165,22 @@ def fit_directly(
         # What the model cannot explain counts as noise.
         misfit = at.residuals @ at.residuals / max(len(data) - np.trace(freedom), 1)
         variance = max(misfit, 1.0)
-        progress(number, len(_POWERS))
-        if power == _POWERS[-1] and np.abs(at.logs - before.logs).max() < _SETTLED:
+        progress(min(number, len(_POWERS) - 1), len(_POWERS))
+        if power != _POWERS[-1]:
+            continue
+        # Judged by the full step, as a line search that shortens or refuses it proves nothing.
+        failures = failures + 1 if at is before else 0
+        late = failures or number >= len(_POWERS)
+        if step.max() < _SETTLED or (late and np.all(step < _SLIGHT * _sd(update, prior, at))):
             break
+        if failures == _MOST_FAILURES:
+            unconverged = f"its line search found no lower cost in update {number}"
+            break
+    else:
+        unconverged = f"it was still moving after {number} updates"
     progress(len(_POWERS), len(_POWERS))
-    # The update takes the edges as known, but each may lie a cell away.
-    sd = np.sqrt(update.variances() + prior.squared_gradients(at.maps) / 2)
+    sd = _sd(update, prior, at)
     sd[3] = np.hypot(sd[3], gain)  # errors of the model do not average out over pairs
     settings = {"updates": number, "gain_sd": gain, "misfit": float(misfit)}
-    return Direct(
-        at.logs, sd, at.curves, settings | {"degrees_of_freedom": np.trace(freedom).item()}
-    )
+    settings["degrees_of_freedom"] = np.trace(freedom).item()
+    return Direct(at.logs, sd, at.curves, settings, unconverged)

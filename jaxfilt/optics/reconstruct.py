@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfilt.core.arguments import whole_number
 from jaxfilt.core.blocks import one_blas_thread
@@ -77,6 +77,26 @@ def _check_options(method: str, paper: bool, relaxation: float | None, sweeps: i
         whole_number(sweeps, "sweeps")
 
 
+def _check_frames(usable: Bool[np.ndarray, "frames sources detectors"]) -> None:
+    if (frames := usable.any(axis=(1, 2)).sum()) < _LEAST_FRAMES:
+        raise InputError(
+            f"The fit takes {_LEAST_FRAMES} frames after the dye has come, not {frames}."
+        )
+
+
+def _check_size(study: FluorescenceStudy) -> None:
+    """From the readings alone, as the Born model and the screening grow with the pairs."""
+    measured = np.isfinite(study.emission) & np.isfinite(study.excitation)
+    fitted = measured & (study.time_s >= 0)[:, None, None]
+    if (pairs := np.any(fitted & (study.emission != 0), axis=0).sum()) > _MOST_PAIRS:
+        raise InputError(
+            f"There are {pairs:,} pairs, and at most {_MOST_PAIRS:,} are fitted. "
+            "Bin neighbouring detectors, or write NaN for the pairs to leave out."
+        )
+    if measured.any():  # or `born_ratios` names the cause
+        _check_frames(fitted)
+
+
 def _judged(found: Direct, names: tuple[str, ...]) -> Status:
     """All cells share one fit, and so one status."""
     misfit, gain = found.settings["misfit"] ** 0.5, found.settings["gain_sd"]
@@ -92,7 +112,13 @@ def _judged(found: Direct, names: tuple[str, ...]) -> Status:
             f"The readings say little about {', '.join(vague)}. The frames must cover both the "
             "fast fall after the injection and the slow one."
         )
-    return Status.NOT_CONVERGED if misfit > _FAILED_MISFIT else Status.OK
+    if found.unconverged:
+        warn(
+            f"The fit did not converge: {found.unconverged}. The maps are kept, with status "
+            f"{Status.NOT_CONVERGED:d}. Check the geometry and the frames' times, or try larger "
+            "pixels or the method iterated."
+        )
+    return Status.NOT_CONVERGED if found.unconverged or misfit > _FAILED_MISFIT else Status.OK
 
 
 def reconstruct_fluorescence(
@@ -123,27 +149,20 @@ def reconstruct_fluorescence(
     importlib.import_module("scipy.linalg")  # its BLAS must be loaded before it can be limited
     method = method or ("ukf" if paper else "direct")
     _check_options(method, paper, relaxation, sweeps)
+    _check_size(study)
     cells = cells_of(study.medium, pixel_mm)
+    if method == "direct" and len(cells) > MOST_CELLS:
+        raise InputError(
+            f"direct takes at most {MOST_CELLS:,} cells, not {len(cells):,}. Use larger pixels."
+        )
     model = on_cells(study.medium, study.source_mm, study.detector_mm, cells)
     ratios, light = born_ratios(study, model.excitation)
     ratios, after = screened(ratios, model.weights, study.time_s)
     used = np.isfinite(ratios[after]).any(axis=0)
     weights, series, times = model.weights[used], ratios[:, used].T, study.time_s[after]
-    if (frames := np.isfinite(series[:, after]).any(axis=0).sum()) < _LEAST_FRAMES:
-        raise InputError(
-            f"The fit takes {_LEAST_FRAMES} frames after the dye has come, not {frames}."
-        )
-    if len(weights) > _MOST_PAIRS:
-        raise InputError(
-            f"There are {len(weights):,} pairs, and at most {_MOST_PAIRS:,} are fitted. "
-            "Bin neighbouring detectors."
-        )
+    _check_frames(np.isfinite(ratios[after]))
 
     if method == "direct":
-        if len(cells) > MOST_CELLS:
-            raise InputError(
-                f"direct takes at most {MOST_CELLS:,} cells, not {len(cells):,}. Use larger pixels."
-            )
         curves, report = CellCurves(times), progress or (lambda done, total: None)
         with one_blas_thread():
             noise = estimate_noise(series[:, after], weights.sum(axis=1), times, light[used])

@@ -7,7 +7,7 @@ import pytest
 from jaxfilt import DataWarning, InputError
 from jaxfilt.cli import run
 from jaxfilt.metrics import cnr, qr
-from jaxfilt.optics import FluorescenceStudy, Medium, born, reconstruct_fluorescence
+from jaxfilt.optics import FluorescenceStudy, Medium, born, direct, reconstruct_fluorescence
 from jaxfilt.phantoms.fluorescence import (
     DISC,
     OPTICS,
@@ -171,6 +171,42 @@ def test_readings_of_another_kind_get_a_status(readings, medium):
     with pytest.warns(DataWarning) as caught:
         assert set(coarse(readings, medium).status.ravel()) == {1, 5}
     assert any("misses the readings" in str(x.message) for x in caught)
+
+
+def test_a_fit_that_runs_out_of_updates_is_flagged(readings, medium, monkeypatch):
+    monkeypatch.setattr(direct, "_POWERS", (0, 1.5))
+    monkeypatch.setattr(direct, "_MOST_UPDATES", 3)
+    with pytest.warns(DataWarning) as caught:
+        assert set(coarse(readings, medium).status.ravel()) == {1, 5}
+    assert any("still moving after 3 updates" in str(x.message) for x in caught)
+
+
+def test_a_fit_goes_on_while_its_steps_matter(readings, medium, monkeypatch):
+    monkeypatch.setattr(direct, "_POWERS", (0, 1.5))
+    maps = coarse(readings, medium)
+    assert_finds(maps)
+    assert maps.settings["updates"] > 3 and set(maps.status.ravel()) == {0, 1}
+
+
+def test_a_failed_line_search_is_not_convergence(readings, medium, monkeypatch):
+    monkeypatch.setattr(direct._Update, "cost", lambda *_: 0.0)
+    with pytest.warns(DataWarning) as caught:
+        assert set(coarse(readings, medium).status.ravel()) == {1, 5}
+    assert any("line search found no lower cost" in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize(
+    ("fibres", "frames", "pixel_mm", "message"),
+    [(65, 6, None, "4,225 pairs"), (8, 5, None, "not 5"), (8, 6, 0.3, "at most 6,000 cells")],
+)
+def test_limits_are_checked_before_any_light_is_computed(
+    medium, monkeypatch, fibres, frames, pixel_mm, message
+):
+    light = np.ones((frames, fibres, fibres))
+    study = FluorescenceStudy(light, light, np.arange(frames), ring(fibres), ring(fibres), medium)
+    monkeypatch.delattr(Medium, "fluence")
+    with pytest.raises(InputError, match=message):
+        reconstruct_fluorescence(study, pixel_mm=pixel_mm)
 
 
 def test_noise_alone_is_not_fitted(readings, medium):
