@@ -38,7 +38,10 @@ def draw_contours(
             axes.fill(*(contour - [left, top]).T, fill=False, edgecolor=colour, linewidth=1)
         axes.set_axis_off()
         set_title(
-            axes, f"{k}" + ": drawn" * int(k == start) + f": {status.name.lower()}" * bool(status)
+            axes,
+            f"{k}"
+            + ": drawn" * int(k == start)
+            + f": {status.name.lower().replace('_', ' ')}" * bool(status),
         )
     return as_png(figure)
 
@@ -55,7 +58,7 @@ def _area_section(track: Track, pixel_mm: tuple[float, float] | None) -> Section
     ]
     if track.closure is not None:
         table.append(("Forward pass, end against start", f"{track.closure:.2f} pixels RMS"))
-    curves = {"interpolated": areas, "seen": good} if track.status.any() else {"area": areas}
+    curves = {"estimated": areas, "seen": good} if track.status.any() else {"area": areas}
     plots = [Lines(f"area ({unit})", frames, curves), Lines("match", frames, {"": track.match})]
     text = "Match is how well the contour's surroundings agree with those in earlier frames."
     return Section("Area", text, draw_lines(plots, "frame", 2), table)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxfilt.errors import InputError, warn
-from jaxfilt.tracking.polygons import crosses_itself, evenly_spaced, outline, signed_area
+from jaxfilt.tracking.polygons import band, crosses_itself, evenly_spaced, outline, signed_area
 
 _RADIUS, _LARGEST_RADIUS = 25.0, 32.0  # pixels; a larger contour's images are reduced
 _LEAST_AREA = 4.0  # pixels
@@ -109,20 +109,13 @@ def _reduced(frame: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 def _grey_scale(image: np.ndarray, contour: np.ndarray) -> tuple[float, float]:
     """The level at the contour, and the range round it: negative if the inside is darker."""
-    from scipy.ndimage import map_coordinates
-
-    ring = evenly_spaced(contour, 64)
-    along = np.roll(ring, -1, 0) - np.roll(ring, 1, 0)
-    outward = np.sign(signed_area(ring)) * along[:, ::-1] * [1, -1]
-    outward /= np.linalg.norm(outward, axis=1).mean()
-    points = ring + np.arange(-5, 6)[:, None, None] * outward
-    band = map_coordinates(image, [points[..., 1], points[..., 0]], order=1, mode="nearest")
-    span = np.ptp(np.percentile(band, [5, 95])) or np.ptp(band)
-    if span <= 1e-6 * np.abs(band).max():
+    near = band(image, evenly_spaced(contour, 64), np.arange(-5, 6))
+    span = np.ptp(np.percentile(near, [5, 95])) or np.ptp(near)
+    if span <= 1e-6 * np.abs(near).max():
         raise InputError(
             "The start frame is blank round the contour. Choose the frame that it was drawn on."
         )
-    return np.median(band), span if np.median(band[:5]) >= np.median(band[6:]) else -span
+    return np.median(near), span if np.median(near[:5]) >= np.median(near[6:]) else -span
 
 
 def prepare(

@@ -1,4 +1,4 @@
-"""Closed polygons on the host: size, spacing, overlap, and the outline of a mask."""
+"""Closed polygons on the host: size, spacing, overlap, the image near them, a mask's outline."""
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
@@ -31,6 +31,24 @@ def interpolate(
 
 def evenly_spaced(contour: Float[np.ndarray, "points 2"], count: int) -> Float[np.ndarray, "m 2"]:
     return interpolate(contour, positions(contour), np.arange(count) / count)
+
+
+def grey_levels(
+    image: Float[np.ndarray, "rows columns"], points: Float[np.ndarray, "*n 2"]
+) -> Float[np.ndarray, "*n"]:
+    from scipy.ndimage import map_coordinates
+
+    return map_coordinates(image, [points[..., 1], points[..., 0]], order=1, mode="nearest")
+
+
+def band(
+    image: Float[np.ndarray, "rows columns"], ring: Float[np.ndarray, "points 2"], out: np.ndarray
+) -> Float[np.ndarray, "out points"]:
+    """The image at so many pixels outside an evenly spaced contour."""
+    along = np.roll(ring, -1, 0) - np.roll(ring, 1, 0)
+    outward = np.copysign(1, signed_area(ring)) * along[:, ::-1] * [1, -1]
+    outward /= np.linalg.norm(outward, axis=1).mean()
+    return grey_levels(image, ring + out[:, None, None] * outward)
 
 
 def crosses_itself(contour: Float[np.ndarray, "points 2"]) -> bool:

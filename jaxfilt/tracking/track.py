@@ -13,8 +13,9 @@ from jaxfilt.core.driver import Filter
 from jaxfilt.errors import InputError, warn
 from jaxfilt.filters.particle import PROPOSALS
 from jaxfilt.tracking import kalman, particles
+from jaxfilt.tracking.cavity import Cavity
 from jaxfilt.tracking.gvf import window_side
-from jaxfilt.tracking.inputs import Prepared, checked_contour, checked_frames, prepare
+from jaxfilt.tracking.inputs import checked_contour, checked_frames, prepare
 from jaxfilt.tracking.passes import Start, run_pass
 from jaxfilt.tracking.polygons import (
     contour_rmse,
@@ -36,11 +37,14 @@ class FrameStatus(enum.IntEnum):
     OK = 0
     BLANK = 1
     LOST = 2
+    NO_CAVITY = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Track:
     """A contour in every frame. Where `status` is not 0, it is interpolated from good frames.
+
+    With `NO_CAVITY` it is then shrunk to the area of the blood that is left inside it.
 
     Attributes:
         contours: x and y of the given points, in pixels.
@@ -69,13 +73,19 @@ class _Pass(NamedTuple):
     match: Float[np.ndarray, " frames"]
     weight_variance: Float[np.ndarray, " frames"]
     good: Bool[np.ndarray, " frames"]
+    no_cavity: Bool[np.ndarray, " frames"]  # an edge was followed, but not the cavity's
     trust: Float[np.ndarray, " frames"]  # 1 / the drift's variance; 0 where the pass does not go
 
 
 def _run(
-    tracker: Any, prepared: Prepared, ring: np.ndarray, start: int, direction: int, cyclic: bool
+    tracker: Any,
+    images: np.ndarray,
+    cavity: Cavity,
+    ring: np.ndarray,
+    start: int,
+    direction: int,
+    cyclic: bool,
 ) -> _Pass:
-    images = prepared.images
     # An open sequence is also run all the way round, so that one compiled loop serves any start.
     visited = start + direction * np.arange(1, len(images) + 1)
     order = visited % len(images)
@@ -86,10 +96,14 @@ def _run(
     tangled = np.array([crosses_itself(x[:: len(x) // 32]) for x in contours])
     good = np.asarray(found.seen) & (outside <= _MOST_OUTSIDE) & ~tangled
     good &= signed_area(contours) > 0
-    trust = (cyclic | (visited == order)) / np.cumsum(np.where(good, 1, _LOST_FRAME_COST))
+    reached = cyclic | (visited == order)
+    by_frame = np.argsort(order)
+    no_cavity = cavity.missing(contours[by_frame], (good & reached)[by_frame])[order]
+    good &= ~no_cavity
+    trust = reached / np.cumsum(np.where(good, 1, _LOST_FRAME_COST))
     variance = np.zeros_like(match) if found.weight_variance is None else found.weight_variance
-    parts = contours, match, np.asarray(variance, float), good, trust
-    return _Pass(*(x[np.argsort(order)] for x in parts))
+    parts = contours, match, np.asarray(variance, float), good, no_cavity, trust
+    return _Pass(*(x[by_frame] for x in parts))
 
 
 def _merged(passes: list[_Pass]) -> _Pass:
@@ -100,7 +114,8 @@ def _merged(passes: list[_Pass]) -> _Pass:
     total = weights.sum(0)
     weights /= np.where(total > 0, total, 1)
     contours, match, variance = (np.einsum("pf,pf...->f...", weights, x) for x in every[:3])
-    return _Pass(contours, match, variance, usable.any(0), total)
+    good = usable.any(0)
+    return _Pass(contours, match, variance, good, every.no_cavity.any(0) & ~good, total)
 
 
 def _bridged(contours: np.ndarray, good: Bool[np.ndarray, " frames"], cyclic: bool) -> np.ndarray:
@@ -146,16 +161,22 @@ def _tracker(settings: dict[str, Any], ring: np.ndarray) -> Filter[Start, Any]:
 
 
 def _warn_of(status: np.ndarray) -> None:
+    bridged = "Their contours come from the nearest good frames."
     causes = {
-        FrameStatus.BLANK: "These frames are blank: {}.",
-        FrameStatus.LOST: "The contour was lost in these frames: {}.",
+        FrameStatus.BLANK: "These frames are blank: {}. " + bridged,
+        FrameStatus.LOST: "The contour was lost in these frames: {}. " + bridged,
+        FrameStatus.NO_CAVITY: (
+            "The contour no longer borders the cavity in these frames: {}. The cavity closes or "
+            "leaves the slice, or the contour has slipped into the wall. Their areas are rough "
+            "estimates from the blood's signal. Check them in the report."
+        ),
     }
     for kind, cause in causes.items():
         if len(frames := np.flatnonzero(status == kind)):
             listed = ", ".join(map(str, frames[:20])) + f" and {len(frames) - 20} more" * (
                 len(frames) > 20
             )
-            warn(f"{cause.format(listed)} Their contours come from the nearest good frames.")
+            warn(cause.format(listed))
 
 
 def track_contour(
@@ -195,16 +216,26 @@ def track_contour(
 
     needed = {1: start_frame < len(images) - 1, -1: start_frame > 0}
     needed = {1: True, -1: not paper} if cyclic else needed
-    passes = [_run(tracker, prepared, ring, start_frame, k, cyclic) for k in needed if needed[k]]
-    rings, match, variance, good, _ = _merged(passes)
+    cavity = Cavity(prepared.images, ring, start_frame)
+    passes = [
+        _run(tracker, prepared.images, cavity, ring, start_frame, k, cyclic)
+        for k in needed
+        if needed[k]
+    ]
+    rings, match, variance, good, no_cavity, _ = _merged(passes)
     rings[start_frame], match[start_frame], variance[start_frame] = ring, 1, 0
-    good[start_frame] = True
-    contours = (
-        _as_drawn(_bridged(rings, good, cyclic), ring, drawn)[:, ::winding] * prepared.spacing
-    )
+    good[start_frame], no_cavity[start_frame] = True, False
+    rings = _bridged(rings, good, cyclic)
+    no_cavity |= cavity.closed(rings, ~(good | no_cavity)) & ~prepared.blank
+    if no_cavity.any():
+        rings[no_cavity] = cavity.shrunk(rings)[no_cavity]
+    contours = _as_drawn(rings, ring, drawn)[:, ::winding] * prepared.spacing
     contours[start_frame] = given
 
-    status = np.select([prepared.blank, ~good], [FrameStatus.BLANK, FrameStatus.LOST])
+    status = np.select(
+        [prepared.blank, no_cavity, ~good],
+        [FrameStatus.BLANK, FrameStatus.NO_CAVITY, FrameStatus.LOST],
+    )
     _warn_of(status)
     returned = passes[0].contours[start_frame] * prepared.spacing
     settings |= {"start_frame": int(start_frame), "cyclic": cyclic}

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import affine_transform
+from scipy.ndimage import affine_transform, gaussian_filter
 
 from jaxfilt import DataWarning, InputError
 from jaxfilt.phantoms.heart import beating_heart
 from jaxfilt.tracking import FrameStatus, contour_rmse, dice, track_contour
+from jaxfilt.tracking.cavity import Cavity
 from jaxfilt.tracking.inputs import prepare
-from jaxfilt.tracking.polygons import evenly_spaced
+from jaxfilt.tracking.polygons import evenly_spaced, outline
 from tests import reference_tracking
 
 
@@ -102,6 +103,67 @@ def test_a_contour_that_leaves_the_image_is_lost(heart):
     with pytest.warns(DataWarning, match="lost"):
         track = track_contour(frames, heart.contours[0])
     assert not track.status[:10].any() and track.status[-1] == FrameStatus.LOST
+
+
+SQUEEZE = np.sin(np.pi * np.arange(20) / 20) ** 2
+
+
+def ventricle(radii, wall, blood=1.0, muscle=0.3, noise=0.03):
+    """Discs in a dark lung, whose wall keeps its area; and the first frame's cavity."""
+    radii, blood = (np.broadcast_to(x, 20)[:, None, None] for x in (radii, blood))
+    distance = np.hypot(*np.indices((128, 128)) - 63.7)
+    outer = np.sqrt(radii**2 + wall * (wall + 2 * radii[0]))
+    frames = np.select([distance < radii, distance < outer], [blood, muscle], 0.05)
+    noise = np.random.default_rng(0).normal(0, noise, frames.shape)
+    return gaussian_filter(frames, (0, 1, 1)) + noise, distance < radii[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "radius", "wall", "muscle", "cyclic"),
+    [
+        ("kalman", 5.5, 4, 0.3, True),
+        ("kalman", 8, 3, 0.5, False),
+        ("kalman", 10, 7, 0.3, True),
+        ("gfpf", 5.5, 4, 0.3, True),
+    ],
+)
+def test_a_closing_cavity_is_flagged_and_its_area_falls(method, radius, wall, muscle, cyclic):
+    radii = radius * (1 - SQUEEZE)
+    with pytest.warns(DataWarning) as caught:
+        track = track_contour(*ventricle(radii, wall, muscle=muscle), method, cyclic=cyclic)
+    assert "no longer borders the cavity" in str(caught[-1].message)
+    errors = (track.areas - np.pi * radii**2) / (np.pi * radius**2)
+    assert np.all(track.status[9:12] == FrameStatus.NO_CAVITY) and not track.status[:3].any()
+    assert np.abs(errors[9:12]).max() < 0.2 and np.abs(errors[track.status == 0]).max() < 0.35
+
+
+def test_a_cavity_that_leaves_the_slice_is_flagged():
+    with pytest.warns(DataWarning, match="leaves the slice"):
+        track = track_contour(*ventricle(10, 5, blood=1 - 0.7 * SQUEEZE), cyclic=True)
+    assert np.all(track.status[8:13] == FrameStatus.NO_CAVITY)
+    assert np.allclose(track.areas[track.status == 0], 100 * np.pi, rtol=0.2)
+
+
+def test_a_contour_on_the_epicardium_is_noticed_while_the_cavity_is_bright():
+    radii = 12 - 4 * SQUEEZE
+    frames, mask = ventricle(radii, 4)
+    circle = np.c_[np.cos(turns := np.arange(64) * np.pi / 32), np.sin(turns)]
+    slipped = np.isin(np.arange(20), [3, 4, 12])
+    contours = 63.7 + np.where(slipped, np.sqrt(radii**2 + 112), radii)[:, None, None] * circle
+    cavity = Cavity(prepare(frames, outline(mask), 0, None).images, contours[0], 0)
+    assert np.array_equal(cavity.missing(contours, np.ones(20, bool)), slipped)
+
+
+def test_a_changing_gain_is_not_a_closing_cavity(heart):
+    track = track_contour(heart.frames * np.geomspace(1, 0.4, 20)[:, None, None], heart.contours[0])
+    assert not track.status.any() and worst_dice(track.contours, heart.contours) > 0.85
+
+
+def test_a_contour_drawn_on_the_epicardium_is_not_flagged_when_the_cavity_closes():
+    radii = 12 * (1 - SQUEEZE)
+    frames, _ = ventricle(radii, 8, noise=0.01)
+    track = track_contour(frames, np.hypot(*np.indices((128, 128)) - 63.7) < 20)
+    assert np.allclose(track.areas, np.pi * (radii**2 + 256), rtol=0.1)
 
 
 def test_gfpf_agrees_with_numpy_and_repeats_with_its_seed(heart):
