@@ -17,6 +17,7 @@ from jaxfilt.core.mapped import release
 from jaxfilt.core.status import Status
 from jaxfilt.emission import arrays
 from jaxfilt.emission.outcome import misfits, warn_of_misfit, warn_of_status
+from jaxfilt.emission.spect.consistency import warn_of_geometry
 from jaxfilt.emission.spect.filtering import FILTERS, PAPER_SIGMA, Filtering
 from jaxfilt.emission.spect.scan import SpectScan
 from jaxfilt.emission.spect.smoother import TUNING_ROUNDS, Smoother
@@ -168,6 +169,7 @@ def reconstruct_spect(
         warn(
             "The study has no mu_per_cm. Attenuation that turns with the heads can pass for change."
         )
+    warn_of_geometry(scan)
     groups, probes = [[k] for k in scan.active], [[k] for k in scan.probes]
     if scan.active and np.asarray(regions).shape[:-2] == (scan.slices,):
         groups = probes = [[k for k in range(scan.slices) if scan.support(k).any()]]
