@@ -50,13 +50,10 @@ def test_the_cost_never_rises_and_ends_at_scipys_minimum(kind, float64):
         costs = [value(A @ start), *(value(x.state.mean) for x in [*runs, last])]
         assert all(after < before for before, after in pairwise(costs))
         assert runs[-1].status == Status.NOT_CONVERGED and last.status == 0
-        # Without the bound, SciPy can stall at a log where the gradient underflows.
-        options = {"method": "SLSQP", "jac": "3-point", "bounds": [(-12, 5)] * 20, "tol": 1e-15}
-        search = minimize(
-            lambda x: value(np.exp(x)), np.log(start), options={"maxiter": 2000}, **options
-        )
+        # By square roots, as SciPy can stall at a log where the gradient underflows.
+        search = minimize(lambda x: value(x**2), np.sqrt(start), jac="3-point", tol=1e-12)
         assert costs[-1] < search.fun + 1e-10
-        assert np.allclose(last.state.mean, np.exp(search.x), rtol=1e-4, atol=1e-5)
+        assert np.allclose(last.state.mean, search.x**2, rtol=1e-4, atol=1e-5)
 
 
 def test_em_over_frames_equals_numpy_for_every_form_of_h():
