@@ -23,6 +23,7 @@ SCRIPTS = {
     "papers": [
         *sorted(ROOT.glob("experiments/*_paper.py")),
         ROOT / "experiments/population_prior.py",
+        ROOT / "experiments/chest.py",
     ],
     "benchmarks": sorted(ROOT.glob("experiments/benchmarks/[a-z]*.py")),
 }

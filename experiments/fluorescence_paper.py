@@ -85,12 +85,12 @@ def scores(maps: FluorescenceMaps, target: Target) -> tuple[float, float]:
 
 
 def compare(label: str, study: FluorescenceStudy, target: Target) -> None:
-    """The baseline gets the sweeps that give it the highest CNR."""
-    tried = (reconstruct_fluorescence(study, method="iterated", sweeps=2**k) for k in range(1, 8))
-    best, maps = max(scores(x, target) for x in tried), reconstruct_fluorescence(study)
+    """The baseline gets the sweeps that give it the highest CNR, then the most that are tried."""
+    runs = (reconstruct_fluorescence(study, method="iterated", sweeps=2**k) for k in range(1, 8))
+    tried, maps = [scores(x, target) for x in runs], reconstruct_fluorescence(study)
     error = np.abs(maps.values["Kpe"] - with_targets([target])(maps.centres_mm)["Kpe"])
     held = np.mean((error < 1.96 * maps.sd["Kpe"])[target.holds(maps.centres_mm)])
-    cells = ("{:.1f}, {:.0%}".format(*x) for x in (best, scores(maps, target)))
+    cells = ("{:.1f}, {:.0%}".format(*x) for x in (max(tried), tried[-1], scores(maps, target)))
     print_row(label, *cells, f"{held:.0%}")
 
 
@@ -99,7 +99,8 @@ def main() -> None:
     bench, medium = Bench(), Medium(**DISC)
     papers_setting(bench, medium)
     print()
-    print_row("Target", "ART and least squares", "Default", "Intervals that hold", header=True)
+    peers = "ART and least squares", "With 128 sweeps"
+    print_row("Target", *peers, "Default", "Intervals that hold", header=True)
     for seed, target in enumerate(PLACES, 10):
         study = bench.study(with_targets([target]), medium, seed=seed)
         compare(f"At {target.centre_mm}, contrast {target.contrast:g}", study, target)

@@ -1,14 +1,17 @@
 """Liu et al.'s thorax and row profiles, then other bodies. Pictures go to the current folder."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib import pyplot as plt
+from scipy.ndimage import binary_fill_holes
 
 from experiments.benchmarks.measuring import print_row
 from experiments.pet_paper import best_mlem, filtered
 from jaxfilt import DataWarning
 from jaxfilt.emission import PetStudy, Reconstruction, reconstruct_joint, reconstruct_pet
+from jaxfilt.emission.baselines import smoothed
 from jaxfilt.metrics import mse, relative_error
 from jaxfilt.phantoms.pet import PetPhantom, joint_phantom
 
@@ -30,11 +33,18 @@ def errors(maps: Maps, truths: Maps) -> list[float]:
     ]
 
 
+def _blurs(image: np.ndarray) -> Iterator[np.ndarray]:
+    """Plain Gaussian filters, then those that keep the outline which the method was held to."""
+    yield from filtered(image)
+    body = binary_fill_holes(image > 0)
+    yield from (smoothed(image, fwhm, body) for fwhm in np.arange(0.75, 10, 0.25))
+
+
 def best_mlaa(study: PetStudy, truths: Maps, iterations: tuple[int, ...]) -> Maps:
     """Each map with the iterations and the filter that its truth favours."""
     runs = [maps_of(reconstruct_joint(study, "mlaa", iterations=k, fwhm_mm=0)) for k in iterations]
     activity, mu = (
-        min((x for run in runs for x in filtered(run[k])), key=lambda x, k=k: mse(x, truths[k]))
+        min((x for run in runs for x in _blurs(run[k])), key=lambda x, k=k: mse(x, truths[k]))
         for k in range(2)
     )
     return activity, mu

@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 from scipy.ndimage import gaussian_filter
 
 from experiments.benchmarks.measuring import print_row
+from experiments.kernel_em import best_kernel_em
 from jaxfilt import DataWarning
 from jaxfilt.emission import PetStudy, reconstruct_pet
 from jaxfilt.filters import run_information
@@ -100,6 +101,7 @@ def default_against_mlem() -> None:
         "Default",
         "Best MLEM",
         "With anatomy",
+        "Best kernel EM",
         "Held",
         "Total",
         header=True,
@@ -116,13 +118,16 @@ def default_against_mlem() -> None:
                 phantom = pet_phantom(name, scatter=scatter, seed=100 + seed)
                 study, truth = phantom.study("mu_per_cm", *known), phantom.activity
                 result = reconstruct_pet(study)
-                guided = reconstruct_pet(phantom.study("mu_per_cm", "anatomy", *known), samples=0)
-                images = result.activity, best_mlem(study, truth), guided.activity
+                both = phantom.study("mu_per_cm", "anatomy", *known)
+                guided = reconstruct_pet(both, samples=0).activity
+                kernel = best_kernel_em(both, truth).image if known else np.nan * truth
+                images = result.activity, best_mlem(study, truth), guided, kernel
                 held = np.mean((np.abs(result.activity - truth) < 1.96 * result.sd)[truth > 0])
                 total = result.activity.sum() / truth.sum()
                 figures.append([*(relative_error(x, truth) for x in images), held, total])
             *errors, held, total = np.mean(figures, 0)
-            print_row(name, label, *(f"{x:.3f}" for x in errors), f"{held:.0%}", f"{total:.2f}")
+            cells = ("" if np.isnan(x) else f"{x:.3f}" for x in errors)
+            print_row(name, label, *cells, f"{held:.0%}", f"{total:.2f}")
 
 
 if __name__ == "__main__":

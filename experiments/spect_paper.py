@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
+from scipy.ndimage import gaussian_filter
 
 from experiments.benchmarks.measuring import print_row
 from jaxfilt import DataWarning
 from jaxfilt.emission import reconstruct_spect
+from jaxfilt.emission.baselines import smoothed
 from jaxfilt.metrics import relative_error, tau
 from jaxfilt.phantoms.spect import SpectPhantom, annulus, bolus
 
@@ -31,6 +33,18 @@ def static_image(phantom: SpectPhantom) -> np.ndarray:
     """With a σ this small, the filter stays at its start."""
     first = reconstruct_spect(phantom.study(), "em", sigma=1e-9).activity[0]
     return first * phantom.activity.mean(0).sum() / first.sum()
+
+
+def best_em(phantom: SpectPhantom) -> float:
+    """The lowest τ_avg over σ and Gaussian filters in time and space, which keep the support."""
+    errors = []
+    for sigma in 10 ** np.arange(1, 4.1, 0.5):
+        images = reconstruct_spect(phantom.study(), "em", sigma=sigma).activity
+        for frames in (0, 1, 2, 3, 4, 6, 8):
+            calm = gaussian_filter(images, (frames, 0, 0), mode="nearest")
+            tries = (smoothed(calm, fwhm, phantom.labels > 0) for fwhm in (0, 1, 1.3, 1.6, 2, 3))
+            errors += [tau(x, phantom.activity).mean() for x in tries]
+    return min(errors)
 
 
 def annulus_runs(phantom: SpectPhantom) -> dict[tuple[str, str], np.ndarray]:
@@ -52,6 +66,7 @@ def annulus_runs(phantom: SpectPhantom) -> dict[tuple[str, str], np.ndarray]:
             found[name, by], seconds = timed(phantom, regions=regions, **options)
             cells += [f"{tau(found[name, by], phantom.activity).mean():.3f}", f"{seconds:.2f} s"]
         print_row(name, *cells)
+    print_row("em at its best", f"{best_em(phantom):.3f}", "", "", "")
     still = np.broadcast_to(static, phantom.activity.shape)
     print_row("one static image", f"{tau(still, phantom.activity).mean():.3f}", "", "", "")
     return found

@@ -23,7 +23,8 @@ from jaxfilt.phantoms.heart import HeartPhantom, beating_heart
 from jaxfilt.tracking import contour_rmse, dice, track_contour
 
 FILTERS = ("gfpf", "upf", "taylor", "sir")
-FLOW_SETTINGS = list(itertools.product((5, 7, 9, 13), (3, 5)))  # window, polynomial's neighbourhood
+# The window, and the polynomial's neighbourhood.
+FLOW_SETTINGS = list(itertools.product((5, 7, 9, 13), (3, 5, 7)))
 UNSEEN_SEEDS = range(100, 106)  # no setting was chosen on these hearts
 
 

@@ -6,9 +6,7 @@ import time
 import warnings
 from pathlib import Path
 
-import nibabel
 import numpy as np
-from scipy.ndimage import binary_fill_holes
 
 from experiments.benchmarks.measuring import (
     print_machine,
@@ -17,10 +15,10 @@ from experiments.benchmarks.measuring import (
     time_command,
     time_kernel,
 )
-from experiments.joint_paper import Maps, best_mlaa, errors, from_water, maps_of
+from experiments.chest import water_in
+from experiments.joint_paper import Maps, errors, from_water, maps_of
 from jaxfilt import DataWarning
 from jaxfilt.emission import Projector, reconstruct_joint, reconstruct_pet
-from jaxfilt.io.emission import read_pet
 from jaxfilt.phantoms.pet import PetPhantom, joint_phantom
 from tests.reference_emission import joint_ekf
 
@@ -61,30 +59,12 @@ def paper_case() -> None:
 
 
 def chest(source: Path, folder: Path) -> None:
-    """Without its CT."""
+    """With a body of water in place of its CT. `experiments.chest` has the errors."""
     arrays = dict(np.load(source / "study.npz"))
-    truths = np.load(source / "truth.npz")["activity"], arrays.pop("mu_per_cm")
     del arrays["anatomy"]
-    np.savez(folder / "bare.npz", **arrays)
-    np.savez(folder / "water.npz", **arrays, mu_per_cm=0.096 * binary_fill_holes(truths[1] > 0.04))
-    print_row("Chest", "Command", "Peak memory", "Errors: activity, μ", header=True)
-    for name, file, flags in (
-        ("Default, from water", "water.npz", []),
-        ("Default, with no map", "bare.npz", []),
-        ("MLAA, from water", "water.npz", ["--method", "mlaa"]),
-    ):
-        seconds, peak = time_command("joint", folder / file, *flags, "--out", folder, "--overwrite")
-        maps = [
-            nibabel.load(folder / f"{x}.nii.gz").get_fdata()[..., 0].T for x in ("activity", "mu")
-        ]
-        print_row(
-            name,
-            f"{seconds:.0f} s",
-            f"{peak:.2f} GiB",
-            "{:.3f}, {:.3f}".format(*errors(maps, truths)),
-        )
-    best = best_mlaa(read_pet(folder / "water.npz").study, truths, (5, 10, 20, 40, 80, 160))
-    print_row("MLAA at its best", "", "", "{:.3f}, {:.3f}".format(*errors(best, truths)))
+    np.savez(folder / "water.npz", **arrays | {"mu_per_cm": water_in(arrays["mu_per_cm"])})
+    seconds, peak = time_command("joint", folder / "water.npz", "--out", folder / "out")
+    print(f"The chest: {seconds:.0f} s, {peak:.2f} GiB")
 
 
 if __name__ == "__main__":

@@ -117,10 +117,9 @@ def growth(folder: Path) -> None:
         write_study(folder / "study.npz", phantom.geometry, counts=phantom.counts, **maps)
         command(f"Brain, {size} × {size}", folder / "study.npz", phantom.activity, folder / "out")
     if "JAXFILT_DATA" in os.environ:
-        chest = Path(os.environ["JAXFILT_DATA"], "pet_chest_tof")
-        command(
-            "Chest", chest / "study.npz", np.load(chest / "truth.npz")["activity"], folder / "out"
-        )
+        chest = Path(os.environ["JAXFILT_DATA"], "pet_chest_tof", "study.npz")
+        seconds, peak = time_command("pet", chest, "--out", folder / "chest")
+        print_row("Chest", f"{seconds:.0f} s", f"{peak:.2f} GiB", "", "")
 
 
 if __name__ == "__main__":

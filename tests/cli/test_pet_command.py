@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from experiments.kernel_em import Settings, best_stop, ordered_subsets
 from jaxfilt.emission import reconstruct_pet
 from jaxfilt.io.emission import read_pet
 from jaxfilt.metrics import relative_error
@@ -61,12 +62,24 @@ def test_bad_flags_leave_nothing(jaxfilt, blob, flags, words):
 
 
 @pytest.mark.slow
-def test_the_chest_beats_the_authors_and_the_best_filtered_mlem(jaxfilt, data):
+def test_without_anatomy_the_chest_is_level_with_the_best_filtered_mlem(jaxfilt, data):
     file = data / "pet_chest_tof/study.npz"
     truth = np.load(data / "pet_chest_tof/truth.npz")["activity"]
-    assert jaxfilt("pet", file, "--samples", 0, "--out", "out") == (0, "")
+    assert jaxfilt("pet", file, "--prior", "edge", "--samples", 0, "--out", "out") == (0, "")
     study, start, errors = read_pet(file).study, None, []
     for _ in range(6):
         start = reconstruct_pet(study, "mlem", iterations=10, fwhm_mm=0, start=start).activity
         errors += [relative_error(gaussian_filter(start, x), truth) for x in np.arange(0, 1.2, 0.1)]
-    assert relative_error(image("activity")[..., 0].T, truth) < min(0.226, *errors)
+    assert min(errors) == pytest.approx(0.150, abs=0.002)
+    assert relative_error(image("activity")[..., 0].T, truth) < min(errors)
+
+
+@pytest.mark.slow
+def test_with_its_ct_the_chest_has_the_manuals_errors(jaxfilt, data):
+    file = data / "pet_chest_tof/study.npz"
+    truth = np.load(data / "pet_chest_tof/truth.npz")["activity"]
+    assert jaxfilt("pet", file, "--samples", 0, "--out", "out") == (0, "")
+    assert relative_error(image("activity")[..., 0].T, truth) < 0.143
+    study = read_pet(file).study
+    peer = best_stop(ordered_subsets(study, 1), study.anatomy[0], truth, Settings())
+    assert peer.error == pytest.approx(0.115, abs=0.002)

@@ -169,19 +169,19 @@ def test_slices_without_a_body_say_so(thorax, method):
 
 
 @pytest.mark.slow
-def test_the_chests_lungs_appear_in_a_body_of_water(data):
+def test_the_chests_lungs_appear_without_any_map(data):
     study = read_pet(data / "pet_chest_tof/study.npz").study
     truth, mu = np.load(data / "pet_chest_tof/truth.npz")["activity"], study.mu_per_cm[0]
     body = binary_fill_holes(mu > 0.04)
     known = {"sensitivity": study.sensitivity, "background": study.background}
-    study = PetStudy(study.counts, study.system, mu_per_cm=0.096 * body, **known)
+    study = PetStudy(study.counts, study.system, **known)
     result = reconstruct_joint(study, samples=0)
     lungs, tissue = (binary_erosion(body & x) for x in (mu < 0.04, np.abs(mu - 0.096) < 0.01))
     assert result.mu_per_cm[lungs].mean() == pytest.approx(mu[lungs].mean(), abs=0.012)
     assert result.mu_per_cm[tissue].mean() == pytest.approx(mu[tissue].mean(), abs=0.004)
-    mlaa = reconstruct_joint(study, "mlaa", iterations=20, fwhm_mm=0).activity
-    best = min(relative_error(gaussian_filter(mlaa, sd), truth) for sd in np.arange(0, 1.2, 0.1))
-    assert relative_error(result.activity, truth) < best
+    # The manual's figures. MLAA at its best has 0.205 and 0.143, and takes too long to find here.
+    assert relative_error(result.activity, truth) < 0.162
+    assert relative_error(result.mu_per_cm, mu) < 0.235
 
 
 @pytest.mark.parametrize(
