@@ -59,9 +59,9 @@ class Head(NamedTuple):
     def of(cls, angles: np.ndarray, rates: Views, errors: Views, width: float) -> "Head":
         """From each frame's angle, rates and one draw of their noise. Repeated turns are summed."""
         angles, index = np.unique(np.round(angles, 2) % 360, return_inverse=True)
-        sums = np.zeros((2, len(angles), rates.shape[-1]))
-        np.add.at(sums, (slice(None), index), np.stack([rates, errors]))
-        rates, errors = sums
+        sums = np.zeros((len(angles), 2, rates.shape[-1]))
+        np.add.at(sums, index, np.stack([rates, errors], 1))
+        rates, errors = sums.swapaxes(0, 1)
         # These two are as noisy as the halves of the events would be.
         noise = (
             mismatch(_edges(rates + errors, width), _edges(rates - errors, width), width, -1) / 2

@@ -20,8 +20,9 @@ _WIDTHS = 1, 2, 4  # of the edge filter, in bins
 _LEAST_BINS, _MOST_BINS = 16, 128
 _LEAST_VIEWS, _MOST_VIEWS = 6, 32  # the second for each pair of heads
 _CONVERGENCES_DEG = np.outer([1, -1], [10, 20, 30, 45, 60, 80]).ravel()  # at the head's edge
+_AGREEING = 0.8  # of the views, on a shift
 _MOST_UNEXPLAINED = 0.1  # of the variance of the centroids
-_HEAD_ERRORS_DEG = np.arange(-90, 91, 6)
+_HEAD_ERRORS_DEG = range(-90, 91, 6)
 
 
 class _Fault(NamedTuple):
@@ -32,7 +33,7 @@ class _Fault(NamedTuple):
     cause: str
 
 
-_CENTRE = _Fault(0.05, 4, "the centre of rotation were {:.2g} mm to one side")
+_CENTRE = _Fault(0.05, 2, "the centre of rotation were {:.2g} mm to one side")
 _CONVERGING = _Fault(0.2, 3, "the collimator were a pinhole or a fan beam")
 _DIRECTION = _Fault(0.05, 6, "the heads turned the other way, or were in the opposite order")
 _HEAD_ANGLE = _Fault(0.2, 5, "two opposed heads were about {:.0f}° off their stated angles")
@@ -87,7 +88,23 @@ def _compared(
     if shared.sum() < 0.4 * paired.sum() or shared.any(1).sum() < _LEAST_VIEWS:
         return _Trial(fault, 0, 1)
     own = np.where(shared, own, np.nan)
-    return _Trial(fault, mismatch(own, stated, width), mismatch(own, undone, width), size)
+    before, after = (float(mismatch(own, x, width)) for x in (stated, undone))
+    return _Trial(fault, before, after, size)
+
+
+def _of_centre(own: Views, stated: Views, width: float, step_mm: float) -> Iterator[_Trial]:
+    """An offset shifts all views alike, while activity that moves shifts each by its angle."""
+    most = own.shape[1] // 4
+    shifts = np.arange(-most, most + 1)
+    each = np.array([mismatch(own, _shifted(stated, k), width, -1) for k in shifts])
+    favoured = shifts[np.nan_to_num(each, nan=np.inf).argmin(0)]
+    middle = int(np.median(favoured))
+    if np.mean(np.abs(favoured - middle) <= 1) > _AGREEING:
+        yield from (
+            _compared(_CENTRE, own, stated, _shifted(stated, k), width, abs(k) * step_mm / 2)
+            for k in (middle - 1, middle, middle + 1)
+            if min(abs(k), abs(middle)) > 1  # blur and attenuation move an edge by part of a bin
+        )
 
 
 def _of_opposed_views(heads: list[Head], width: float, step_mm: float) -> Iterator[_Trial]:
@@ -103,15 +120,10 @@ def _of_opposed_views(heads: list[Head], width: float, step_mm: float) -> Iterat
     own, stated = np.vstack([a.edges for a, _ in pairs]), opposite(0)
     if len(own) < _LEAST_VIEWS:
         return
-    bins = own.shape[1]
-    shifts = np.arange(-(bins // 4), bins // 4 + 1)
-    each = np.array([mismatch(own, _shifted(stated, k), width) for k in shifts])
-    best = np.argmin(np.nan_to_num(each, nan=np.inf))
-    if abs(shifts[best]) > 1:  # blur and attenuation can move an edge by part of a bin
-        yield _Trial(_CENTRE, each[bins // 4], each[best], abs(shifts[best]) * step_mm / 2)
+    yield from _of_centre(own, stated, width, step_mm)
     # With converging holes, a line at the angle γ to the normal is seen again after 180° ± 2γ.
     for edge in _CONVERGENCES_DEG:
-        undone = opposite(edge * np.linspace(-1, 1, bins))
+        undone = opposite(edge * np.linspace(-1, 1, own.shape[1]))
         yield _compared(_CONVERGING, own, stated, undone, width)
 
 
