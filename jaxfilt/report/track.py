@@ -49,12 +49,15 @@ def draw_contours(
 def _area_section(track: Track, pixel_mm: tuple[float, float] | None) -> Section:
     areas, unit = (track.areas * np.prod(pixel_mm), "mm²") if pixel_mm else (track.areas, "pixels")
     good, frames = np.where(track.status == 0, areas, np.nan), np.arange(len(areas))
-    largest, smallest = np.nanargmax(good), np.nanargmin(good)
+    # Without the frames in which it closes, a cavity would seem to keep its size.
+    closed = track.status == FrameStatus.NO_CAVITY
+    largest, smallest = np.nanargmax(good), np.nanargmin(np.where(closed, areas, good))
+    about = "roughly " * int(closed[smallest])
     table = [
-        ("Of the frames where the contour was seen", "Value"),
+        ("Of the frames that are not blank or lost", "Value"),
         ("Largest area", f"{areas[largest]:.1f} {unit}, in frame {largest}"),
-        ("Smallest area", f"{areas[smallest]:.1f} {unit}, in frame {smallest}"),
-        ("Fractional area change", f"{1 - areas[smallest] / areas[largest]:.1%}"),
+        ("Smallest area", f"{about}{areas[smallest]:.1f} {unit}, in frame {smallest}"),
+        ("Fractional area change", f"{about}{1 - areas[smallest] / areas[largest]:.1%}"),
     ]
     if track.closure is not None:
         table.append(("Forward pass, end against start", f"{track.closure:.2f} pixels RMS"))

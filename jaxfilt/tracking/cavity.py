@@ -41,7 +41,7 @@ def _measured(image: np.ndarray, contour: np.ndarray) -> Float[np.ndarray, " 3"]
 
 def _surroundings(image: np.ndarray, contour: np.ndarray, reach: float) -> tuple[float, float]:
     """The mean and spread far from the contour."""
-    (x, y), (rows, columns) = contour.mean(0), np.indices(image.shape, sparse=True)
+    (x, y), (rows, columns) = contour.mean(0), np.ogrid[: len(image), : image.shape[1]]
     far = image[np.hypot(columns - x, rows - y) > reach]
     return (far.mean(), np.hypot(far.std(), 0.01)) if far.size else (0, 1)
 

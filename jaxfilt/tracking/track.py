@@ -225,7 +225,9 @@ def track_contour(
     rings, match, variance, good, no_cavity, _ = _merged(passes)
     rings[start_frame], match[start_frame], variance[start_frame] = ring, 1, 0
     good[start_frame], no_cavity[start_frame] = True, False
-    rings = _bridged(rings, good, cyclic)
+    centres, rings = rings.mean(1), _bridged(rings, good, cyclic)
+    # A contour in the wall has the wrong size, but is still centred on the cavity.
+    rings = rings + no_cavity[:, None, None] * (centres - rings.mean(1))[:, None]
     no_cavity |= cavity.closed(rings, ~(good | no_cavity)) & ~prepared.blank
     if no_cavity.any():
         rings[no_cavity] = cavity.shrunk(rings)[no_cavity]

@@ -6,6 +6,7 @@ from scipy.ndimage import affine_transform, gaussian_filter
 
 from jaxfilt import DataWarning, InputError
 from jaxfilt.phantoms.heart import beating_heart
+from jaxfilt.report.track import _area_section
 from jaxfilt.tracking import FrameStatus, contour_rmse, dice, track_contour
 from jaxfilt.tracking.cavity import Cavity
 from jaxfilt.tracking.inputs import prepare
@@ -137,11 +138,13 @@ def test_a_closing_cavity_is_flagged_and_its_area_falls(method, radius, wall, mu
     assert np.abs(errors[9:12]).max() < 0.2 and np.abs(errors[track.status == 0]).max() < 0.35
 
 
-def test_a_cavity_that_leaves_the_slice_is_flagged():
+def test_a_cavity_that_leaves_the_slice_is_flagged_and_counts_in_the_report():
+    frames, mask = ventricle(10, 5, blood=1 - 0.7 * SQUEEZE)
     with pytest.warns(DataWarning, match="leaves the slice"):
-        track = track_contour(*ventricle(10, 5, blood=1 - 0.7 * SQUEEZE), cyclic=True)
+        track = track_contour(frames, mask, cyclic=True)
     assert np.all(track.status[8:13] == FrameStatus.NO_CAVITY)
     assert np.allclose(track.areas[track.status == 0], 100 * np.pi, rtol=0.2)
+    assert dict(_area_section(track, None).table)["Fractional area change"].startswith("roughly 9")
 
 
 def test_a_contour_on_the_epicardium_is_noticed_while_the_cavity_is_bright():
