@@ -24,7 +24,7 @@ from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.voxel import Voxel
 
 _SIZES = np.geomspace(0.01, 2.56, 9)
-_LEAST_LEVEL = 1e-7  # a covariance filter cannot follow sharper data in float32
+_LEAST_LEVEL = 1e-7  # curves in float32 are no sharper
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from jaxfilt.filters.smoother import run_smoother
 from jaxfilt.kinetics.coordinates import to_values
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.one_pass import RoundedUp
-from jaxfilt.kinetics.schedule import Step, float_type
+from jaxfilt.kinetics.schedule import Step
 from jaxfilt.kinetics.voxel import Assumptions, Voxel, VoxelModel, reported
 
 _PRIOR_SPREAD = 0.5  # around the constant fit
@@ -81,9 +81,22 @@ def _one_pass(
     return Path(run.history.mean, spread, quantities, run.log_likelihood, run.status)
 
 
+def _widened(leaf: Any) -> Any:
+    return np.asarray(leaf, np.float64) if eqx.is_inexact_array(leaf) else leaf
+
+
 def smooth_paths(dynamics: Dynamics, variances: np.ndarray, block: int, voxels: Voxel) -> Path:
+    """In float64. The rates nearly fix the compartments, and going back through so singular a
+    covariance in float32 made the first frames' sds up to ten times too large.
+    """
+    with jax.enable_x64():
+        dynamics, variances, voxels = jax.tree.map(_widened, (dynamics, variances, voxels))
+        return _iterate(dynamics, variances, block, voxels)
+
+
+def _iterate(dynamics: Dynamics, variances: np.ndarray, block: int, voxels: Voxel) -> Path:
     count, steps = len(variances), len(dynamics.schedule.steps.rung)
-    kernel = eqx.Partial(_one_pass, dynamics, variances.astype(float_type()))
+    kernel = eqx.Partial(_one_pass, dynamics, variances)
     content = jax.vmap(lambda x: dynamics.initial(dynamics.named(x)))(
         to_values(dynamics, voxels.centre)
     )

@@ -31,6 +31,9 @@ def test_constant_rates_are_found_not_to_drift():
     result = fit_drift(noisy(1)[0], *STUDY, drifting=["k2"])
     assert result.size <= 0.02
     assert_allclose(result.values["k2"], 0.06, rtol=0.04)
+    # A random walk cannot be less certain at its start than at its end, plus its whole size.
+    first, last = (result.sd["k2"] / result.values["k2"])[:, [0, -1]].T
+    assert not result.status.any() and np.all(first < last + result.size)
 
 
 def test_an_unknown_parameter_is_refused():
