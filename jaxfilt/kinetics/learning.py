@@ -61,9 +61,12 @@ def _fit(solver: Solver, noise: NoiseShape, sample: Loaded, starts: np.ndarray) 
     )
 
 
-def _least_covariance(solver: Solver, sample: _Sample) -> Float[np.ndarray, "shared shared"]:
-    """What is always added to the learned covariance. `sample` was fitted with the weak prior.
+def _least_covariance(
+    solver: Solver, sample: _Sample
+) -> tuple[Float[np.ndarray, "shared shared"], list[str]]:
+    """What is always added to the learned covariance, and the parameters that curves hardly show.
 
+    `sample` was fitted with the weak prior.
     The first part is as if one more curve had come from that prior, so few curves cannot make a
     narrow one. The second keeps it wherever a curve shows nothing, as the likelihood is then flat.
     """
@@ -71,12 +74,8 @@ def _least_covariance(solver: Solver, sample: _Sample) -> Float[np.ndarray, "sha
     weak = solver.prior.spread[shared] ** 2
     posteriors = np.linalg.pinv(np.nan_to_num(sample.curvature.astype(float), posinf=0, neginf=0))
     unseen = np.median(posteriors, axis=0)[np.ix_(shared, shared)]
-    if vague := np.array(solver.dynamics.names)[shared][np.diag(unseen) > weak / 4].tolist():
-        warn(
-            f"A single curve says little about {', '.join(vague)}, so the learned prior may be "
-            "off and its intervals too narrow. Compare with a fit without --tune."
-        )
-    return np.diag(np.minimum(weak, 4) / len(posteriors)) + unseen / weak @ unseen.T
+    vague = np.array(solver.dynamics.names)[shared][np.diag(unseen) > weak / 4].tolist()
+    return np.diag(np.minimum(weak, 4) / len(posteriors)) + unseen / weak @ unseen.T, vague
 
 
 def _improve(
@@ -129,9 +128,12 @@ def learn(
     good = np.any(sample.series != 0, axis=(1, 2))
     if good.any():
         curves, starts, sample = take((curves, starts, sample), good)
-    count, fits = len(starts), sample.voxels.coordinates[:, shared_coordinates(solver.dynamics)]
+    shared = shared_coordinates(solver.dynamics)
+    count, fits = len(starts), sample.voxels.coordinates[:, shared]
+    centre = np.median(sample.voxels.centre[:, shared].astype(float), axis=0)
+    untuned = Population(centre, np.diag(solver.prior.spread[shared] ** 2), noise, 0)
     centred = fits.astype(float) - fits.mean(axis=0)
-    floor = _least_covariance(solver, sample)
+    floor, vague = _least_covariance(solver, sample)
     covariance = centred.T @ centred / count + 0.01 * np.eye(len(floor)) + floor
     rounds = [
         Learned(Population(fits.mean(axis=0), covariance, noise, 0), np.zeros(0), Stop.FINISHED)
@@ -150,7 +152,8 @@ def learn(
             if stop not in _SOUND or (stop == Stop.FINISHED and number >= least):
                 return
 
-    take_rounds(_LEAST_ROUNDS, _MOST_ROUNDS)
+    # Along what no curve shows, each further round can carry the prior further off.
+    take_rounds(_LEAST_ROUNDS, _LEAST_ROUNDS if vague else _MOST_ROUNDS)
     # Short of the optimum, any further steps would gain, and process noise would get the credit.
     if rounds[-1].stop == Stop.FINISHED:
         start = rounds[-1].population._replace(process_noise=_FIRST_PROCESS_NOISE)
@@ -159,4 +162,13 @@ def learn(
         if trial.stop in _SOUND and trial.history[-1] < rounds[-1].history[-1] - needed:
             rounds.append(trial)
             take_rounds(1, _MOST_ROUNDS)
-    return rounds[-1]._replace(history=np.concatenate([each.history for each in rounds]))
+    learned = rounds[-1]._replace(history=np.concatenate([each.history for each in rounds]))
+    if vague:
+        outcome = (
+            "learned prior may be off, and its intervals too narrow. Compare with an untuned fit"
+        )
+        if learned.stop != Stop.FINISHED:
+            outcome = "learned prior did not settle, and the weak one is kept"
+            learned = learned._replace(population=untuned)
+        warn(f"A single curve says little about {', '.join(vague)}, so the {outcome}.")
+    return learned

@@ -120,4 +120,4 @@ def test_what_no_curve_shows_keeps_a_wide_prior_and_a_warning():
     said = " ".join(str(x.message) for x in caught)
     assert re.search("says little about .*k2", said) and "Tuning did not finish" in said
     assert result.tuned.stop == "still moving" and result.tuned.values["process_noise"] == 0
-    assert np.mean(np.abs(result.values["K1"] - truth["K1"]) < 1.96 * result.sd["K1"]) > 0.75
+    assert np.mean(np.abs(result.values["K1"] - truth["K1"]) < 1.96 * result.sd["K1"]) > 0.9
