@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.errors import InputError
 
 # Frames may overlap by this share of their length, as times in files are rounded.
@@ -14,7 +15,7 @@ _ROUNDING_OVERLAP = 0.05
 
 def as_series(name: str, values: ArrayLike, length: int | None = None) -> Float[np.ndarray, " n"]:
     try:
-        array = np.array(values, dtype=np.float64)
+        array = np.array(masked_as_nan(values), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from error
     if length is not None and array.ndim == 0:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.errors import InputError, warn
 from jaxfilt.tracking.polygons import band, crosses_itself, evenly_spaced, outline, signed_area
 
@@ -20,7 +21,7 @@ class Prepared(NamedTuple):
 
 
 def checked_frames(frames: ArrayLike, start_frame: int) -> Float[np.ndarray, "frames rows columns"]:
-    frames = np.asarray(frames)
+    frames = np.asarray(masked_as_nan(frames))
     if frames.ndim != 3 or frames.dtype.kind not in "fiub" or min(frames.shape[1:]) < 4:
         raise InputError(
             f"The sequence holds {frames.shape} of {frames.dtype}. Give real numbers with the "
