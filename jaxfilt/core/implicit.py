@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree import unflatten
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -48,10 +49,10 @@ ad.primitive_jvps[_implicit] = _jvp
 batching.primitive_batchers[_implicit] = _batch
 
 
-def with_derivative(result: T, problem: Any, tangent: Callable[[T, Any, Any], T]) -> T:
+def with_derivative(result: T, problem: Any, tangent: Callable[[T, Any, Any], Any]) -> T:
     """`result`, whose change is `tangent(result, problem, change of the problem)`.
 
-    `problem` is any pytree, and its change is None where it has none. `tangent` must not close over
+    `problem` is any pytree, and either change is None where there is none. `tangent` must not close over
     traced values.
     """
     results, result_tree = jax.tree.flatten(jax.lax.stop_gradient(result))
@@ -59,9 +60,9 @@ def with_derivative(result: T, problem: Any, tangent: Callable[[T, Any, Any], T]
     leaves, tree = jax.tree.flatten(arrays)
 
     def rule(results: list[Array], leaves: list[Array], moves: list[Array | None]) -> list[Array]:
-        problem = eqx.combine(tree.unflatten(leaves), rest)
-        change = tangent(result_tree.unflatten(results), problem, tree.unflatten(moves))
-        pairs = zip(results, result_tree.flatten_up_to(change), strict=True)
+        problem = eqx.combine(unflatten(tree, leaves), rest)
+        change = tangent(unflatten(result_tree, results), problem, unflatten(tree, moves))
+        pairs = zip(results, jax.tree.leaves(change, lambda x: x is None), strict=True)
         return [jnp.zeros_like(x) if move is None else move for x, move in pairs]
 
-    return result_tree.unflatten(_implicit.bind(*results, *leaves, count=len(results), rule=rule))
+    return unflatten(result_tree, _implicit.bind(*results, *leaves, count=len(results), rule=rule))

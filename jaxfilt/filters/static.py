@@ -202,8 +202,8 @@ def downhill(prior: Prior, local: Local) -> tuple[Float[Array, "k *n"], Float[Ar
 
 
 class LineSearch(NamedTuple):
-    gain: Float[ArrayLike, ""]  # the fall in cost; not positive if no step was taken
-    forgone: Float[ArrayLike, ""]  # the fall that the whole step promised, if it was not taken
+    gain: Float[Any, ""]  # the fall in cost; not positive if no step was taken
+    forgone: Float[Any, ""]  # the fall that the whole step promised, if it was not taken
 
 
 @eqx.filter_jit

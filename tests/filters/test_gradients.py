@@ -124,7 +124,7 @@ def test_a_gradient_reaches_the_noise_beside_unknown_inputs(float64):
 
 
 def _iterated(x):
-    y = np.exp(-0.2 * np.arange(1, 9)) + 0.1 * OBSERVATIONS[0, :8, 1]
+    y = np.exp(-0.2 * np.arange(1, 9)) + np.random.default_rng(0).normal(0, 0.05, 8)
     found = run_iterated(Decay(jnp.array([0.4, 0.1, 0.3, 0.1, 0.2, 0.05])), x * y)
     return found.mean[0] + found.covariance[0, 0]
 
