@@ -12,7 +12,7 @@ from jaxfilt.core.tuning import Stop, Tuned, tune
 from jaxfilt.errors import DataWarning, InputError
 from jaxfilt.io.tuned import load_tuned, save_tuned
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Augmented",
