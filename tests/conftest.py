@@ -1,12 +1,16 @@
 import os
+import re
 from pathlib import Path
 
 import jax
 import pytest
 
-import jaxfilt
+from jaxfilt import configure_cpu
+from jaxfilt.cli import run
 
-jaxfilt.configure_cpu(2)
+PROGRESS = r"(?m)^\w+: [\d,]+ of [\d,]+\n"  # shown only if the machine is slow
+
+configure_cpu(2)
 os.environ["JAXFILT_CACHE"] = "off"  # so that commands leave the user's own alone
 
 
@@ -21,3 +25,16 @@ def data():
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def jaxfilt(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder, and returns its exit status and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            run(list(map(str, arguments)))
+        return stopped.value.code, re.sub(PROGRESS, "", capsys.readouterr().err)
+
+    return command

@@ -1,37 +1,16 @@
-"""Runs the manual. Blocks marked `python` share one namespace for each page."""
-
 import importlib
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 
-from jaxfilt.cli import run
+from tests.manual import PAGES, ROOT, examples, run_examples
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+EXAMPLES = {x.name: blocks for x in PAGES if (blocks := examples(x.read_text("utf-8")))}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda x: x.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    namespace = {}
-    for language, text in blocks(page):
-        if language == "console":
-            for command in re.findall(r"^\$ jaxfilt (.*)", text.replace("\\\n", ""), re.M):
-                with pytest.raises(SystemExit) as stopped:
-                    run(shlex.split(command))
-                assert stopped.value.code == 0, command
-        elif saved := re.match(r"# (\w+\.py)\n", text):
-            Path(saved[1]).write_text(text, "utf-8")
-        else:
-            exec(compile(text, page.name, "exec"), namespace)
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run(name, tmp_path, monkeypatch):
+    run_examples(EXAMPLES[name], name, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -52,8 +52,8 @@ batching.primitive_batchers[_implicit] = _batch
 def with_derivative(result: T, problem: Any, tangent: Callable[[T, Any, Any], Any]) -> T:
     """`result`, whose change is `tangent(result, problem, change of the problem)`.
 
-    `problem` is any pytree, and either change is None where there is none. `tangent` must not close over
-    traced values.
+    `problem` is any pytree, and either change is None where there is none. `tangent` must not
+    close over traced values.
     """
     results, result_tree = jax.tree.flatten(jax.lax.stop_gradient(result))
     arrays, rest = eqx.partition(problem, eqx.is_array)
