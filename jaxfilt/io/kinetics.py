@@ -177,6 +177,9 @@ def write_fit(folder: Path, fit: KineticFit, curves: CurveFile) -> None:
     results: dict[str, np.ndarray] = {"status": fit.status}
     for name in fit.values:
         results |= {name: fit.values[name], f"{name}_sd": fit.sd[name]}
+    taken = {name.lower() for name in results}  # by a user's model
+    for name, scores in (("aic", fit.aic), ("misfit", fit.misfit)):
+        results[f"{name}-of-fit" if name in taken else name] = scores
     if curves.names is not None:
         write_table(folder / "parameters.csv", {"curve": curves.names, **results})
         return

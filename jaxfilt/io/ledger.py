@@ -21,7 +21,7 @@ from jaxfilt.core.mapped import release
 from jaxfilt.errors import InputError
 from jaxfilt.io.disks import reserve, scratch_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LARGEST_IN_MEMORY = 1 << 24  # entries of one array
 
 

@@ -17,13 +17,15 @@ Values = SimpleNamespace
 
 @dataclass(frozen=True)
 class Parameter:
-    """A positive parameter. It is fitted on a log scale, or a logit scale if it is a fraction.
+    """It is positive and fitted on a log scale (logit for a fraction), unless it is signed.
 
     Attributes:
         typical: The centre of the weak prior. None, for a rate, takes it from the frame times.
         fraction: It lies between 0 and 1.
         scales_curve: Multiplying all such parameters by a factor multiplies the curve by about
             that factor. Their start values then follow the size of each curve.
+        signed: Its estimate may be negative, so that noise averages out where it is near zero. By
+            default that holds if it enters the curve linearly and does not just multiply all of it.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Parameter:
     typical: float | None = None
     fraction: bool = False
     scales_curve: bool = False
+    signed: bool | None = None
 
     def __post_init__(self) -> None:
         if self.typical is not None and not 0 < self.typical < (1 if self.fraction else math.inf):

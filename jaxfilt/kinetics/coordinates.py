@@ -1,5 +1,11 @@
-"""The unbounded coordinates in which parameters are fitted, and the weak prior on them."""
+"""The unbounded coordinates in which parameters are fitted, and the weak prior on them.
 
+A positive parameter has its logarithm, and the delay an inverse tanh. A signed one has
+asinh(value / scale), which is linear through zero and logarithmic far from it; a scale of zero
+stands for the logarithm. A fraction has the same of its odds.
+"""
+
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxfilt.kinetics.acquisition import Frames
 from jaxfilt.kinetics.dynamics import Dynamics
+from jaxfilt.kinetics.schedule import float_type
 
 # Prior standard deviations. Two on a log scale allow a factor of 50 either way.
 _SPREAD = 2.0
@@ -14,15 +21,22 @@ _SPREAD_OF_AMPLITUDE = 5.0
 _SPREAD_OF_DELAY = 0.5  # about half the range
 
 
+def with_scales(dynamics: Dynamics, scales: Mapping[str, Any]) -> Dynamics:
+    arrays = {name: np.array(scale, float_type()) for name, scale in scales.items()}
+    return Dynamics(dynamics.model, dynamics.schedule, arrays)
+
+
 def to_values(dynamics: Dynamics, coordinates: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
-    """From log, logit and inverse tanh to the parameters themselves, in NumPy or JAX."""
+    """From the coordinates to the parameters themselves, in NumPy or JAX."""
     xp = coordinates.__array_namespace__()
-    values = [
-        1 / (1 + xp.exp(-coordinates[..., i]))
-        if parameter.fraction
-        else xp.exp(coordinates[..., i])
-        for i, parameter in enumerate(dynamics.model.parameters)
-    ]
+    values = []
+    for i, parameter in enumerate(dynamics.model.parameters):
+        x, scale = coordinates[..., i], dynamics.asinh_scales.get(parameter.name)
+        if scale is None:
+            values.append(1 / (1 + xp.exp(-x)) if parameter.fraction else xp.exp(x))
+        else:
+            odds = xp.where(scale > 0, scale * xp.sinh(x), xp.exp(x))
+            values.append(odds / (1 + xp.abs(odds)) if parameter.fraction else odds)
     if dynamics.schedule.max_delay:
         values.append(dynamics.schedule.max_delay * xp.tanh(coordinates[..., -1]))
     return xp.stack(values, axis=-1)
@@ -33,11 +47,25 @@ def to_coordinates(
 ) -> Float[np.ndarray, "*batch p"]:
     """The inverse of `to_values`, for a fit without a delay."""
     fraction = np.array([parameter.fraction for parameter in dynamics.model.parameters])
-    return np.log(values) - np.log1p(-np.minimum(values * fraction, 1 - 1e-7))
+    sizes = np.maximum(np.abs(values), np.finfo(values.dtype).tiny)
+    logs = np.log(sizes) - np.log1p(-np.minimum(sizes * fraction, 1 - 1e-7))
+    return from_logs(dynamics, logs) * np.where(values < 0, -1, 1)
+
+
+def from_logs(
+    dynamics: Dynamics, logs: Float[np.ndarray, "*batch p"]
+) -> Float[np.ndarray, "*batch p"]:
+    """The coordinates of a start or a prior's centre, which are given as if none were signed."""
+    coordinates = logs.copy()
+    for name, scale in dynamics.asinh_scales.items():
+        if scale > 0:
+            i = dynamics.names.index(name)
+            coordinates[..., i] = np.arcsinh(np.exp(logs[..., i].astype(float)) / scale)
+    return coordinates
 
 
 class WeakPrior(NamedTuple):
-    """Independent Gaussians on the coordinates."""
+    """Independent Gaussians on the coordinates. `centre` is as `from_logs` takes it."""
 
     centre: Float[np.ndarray, " p"]
     spread: Float[np.ndarray, " p"]
@@ -48,9 +76,13 @@ class WeakPrior(NamedTuple):
     def amplitude(self) -> Bool[np.ndarray, " p"]:
         return self.scales_curve & ~self.fraction
 
+    @property
+    def in_unknown_unit(self) -> Bool[np.ndarray, " p"]:
+        return self.spread == _SPREAD_OF_AMPLITUDE
+
     def centred_on(self, start: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
         """An amplitude in an unknown unit is centred on each curve's own size."""
-        return np.where(self.spread == _SPREAD_OF_AMPLITUDE, start, self.centre).astype(start.dtype)
+        return np.where(self.in_unknown_unit, start, self.centre).astype(start.dtype)
 
     def rescale(self, coordinates: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
         """The coordinates of a curve exp(`log_factor`) times as large."""

@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 
 from jaxfilt.kinetics.compartments import CompartmentModel, Parameter, Values
 
-_KTRANS = Parameter("Ktrans", "1/min", typical=0.1, scales_curve=True)
-_PS = Parameter("PS", "1/min", typical=0.05, scales_curve=True)
+# Near zero, a leak enters linearly. Its backflow takes the absolute value, or it would explode.
+_KTRANS = Parameter("Ktrans", "1/min", typical=0.1, scales_curve=True, signed=True)
+_PS = Parameter("PS", "1/min", typical=0.05, scales_curve=True, signed=True)
 _FP = Parameter("Fp", "ml/100 ml/min", typical=25.0, scales_curve=True)
 _VE = Parameter("ve", typical=0.2, fraction=True, scales_curve=True)
 _VP = Parameter("vp", typical=0.05, fraction=True, scales_curve=True)
@@ -20,7 +21,7 @@ class Tofts(CompartmentModel):
     parameters: ClassVar[tuple[Parameter, ...]] = (_KTRANS, _VE)
 
     def rates(self, p: Values) -> Float[Array, "1 1"]:
-        return jnp.array([[-p.Ktrans / p.ve]])
+        return jnp.array([[-jnp.abs(p.Ktrans) / p.ve]])
 
     def uptake(self, p: Values) -> Float[Array, " 1"]:
         return jnp.array([p.Ktrans])
@@ -74,4 +75,4 @@ class Exchange(Uptake):
     parameters = (_PS, _VP, _FP, _VE)
 
     def _backflow(self, p: Values) -> Array:
-        return p.PS / p.ve
+        return jnp.abs(p.PS) / p.ve

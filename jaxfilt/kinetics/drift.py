@@ -1,5 +1,6 @@
 """Fits rates that change during a study."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,10 +17,12 @@ from jaxfilt.kinetics.checks import as_curves
 from jaxfilt.kinetics.coordinates import to_coordinates
 from jaxfilt.kinetics.curves import Curves
 from jaxfilt.kinetics.fitting import fit
+from jaxfilt.kinetics.lack_of_fit import DOES_NOT_FIT
 from jaxfilt.kinetics.noise import NoiseShape, estimate_shape, telling_noise, variance
 from jaxfilt.kinetics.paths import smooth_paths
 from jaxfilt.kinetics.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.schedule import float_type
+from jaxfilt.kinetics.signs import for_drift
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.voxel import Voxel
 
@@ -81,11 +84,17 @@ def fit_drift(
     if size is not None and not 0 < size < np.inf:
         raise InputError(f"The size of the drift must be a positive number, not {size}.")
     timing = frames if isinstance(frames, Frames) else Frames(frames)
-    constant = fit(curves, model, timing, input, mask=mask)
+    with warnings.catch_warnings():  # constant rates are not meant to fit
+        warnings.filterwarnings("ignore", DOES_NOT_FIT)
+        constant = fit(curves, model, timing, input, mask=mask)
     dynamics, chosen = constant._dynamics, np.isin(names, drifting)
     source = Curves(as_curves(curves, timing), timing.weight > 0, len(names) + 1)
     status = source.flatten(constant.status).copy()
-    fitted = np.stack([source.flatten(constant.values[name]) for name in names], axis=1)
+    fitted, spread = (
+        np.stack([source.flatten(maps[name]) for name in names], axis=1)
+        for maps in (constant.values, constant.sd)
+    )
+    dynamics, fitted = for_drift(dynamics, timing, chosen, fitted, spread)
     usable, brevity = np.flatnonzero(status == Status.OK), dynamics.brevity
     quantities = np.full((len(status), len(timing), 2, len(constant.units)), np.nan, float_type())
     block = min(block_for(len(usable), False).size, 512)

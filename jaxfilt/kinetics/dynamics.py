@@ -19,10 +19,15 @@ T = TypeVar("T")
 
 
 class Dynamics(eqx.Module):
-    """The state is the compartments and, for frames with a duration, the frame's running mean."""
+    """The state is the compartments and, for frames with a duration, the frame's running mean.
+
+    Attributes:
+        asinh_scales: By name, for the signed parameters; see `coordinates.py`.
+    """
 
     model: CompartmentModel
     schedule: Schedule
+    asinh_scales: dict[str, Float[Any, ""]] = eqx.field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,13 +1,14 @@
 """The public fit: checks its arguments, runs the study and names the results."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfilt.core.blocks import block_for, one_blas_thread
+from jaxfilt.core.blocks import block_for, in_background, one_blas_thread
 from jaxfilt.core.status import Status
 from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError, warn
@@ -23,20 +24,27 @@ from jaxfilt.kinetics.checks import (
     voxel_shape,
 )
 from jaxfilt.kinetics.coordinates import weak_prior
-from jaxfilt.kinetics.curves import Curves
+from jaxfilt.kinetics.curves import Curves, Loaded, row_major
 from jaxfilt.kinetics.dynamics import Dynamics
-from jaxfilt.kinetics.methods import Method, Plan
+from jaxfilt.kinetics.goodness import Goodness
+from jaxfilt.kinetics.lack_of_fit import Inspection
+from jaxfilt.kinetics.methods import Method, better_fits
 from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.plausibility import check_times
 from jaxfilt.kinetics.schedule import float_type, make_schedule
+from jaxfilt.kinetics.signs import warn_of_vague_values, with_signs
 from jaxfilt.kinetics.simulation import model_curves
-from jaxfilt.kinetics.solver import Solver
+from jaxfilt.kinetics.solver import Fitted, Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
-from jaxfilt.kinetics.study import Progress, Study
+from jaxfilt.kinetics.study import FitBatch, Progress, Starts, Study
 
 _MANY_VOXELS = 100_000  # enough parts to keep the threads busy
 _FEW_VOXELS = 20_000  # so few that compiling takes longer than twice the steps would
+
+
+def _unknown() -> np.ndarray:
+    return np.array(np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,8 @@ class KineticFit:
         status: A `Status` for each voxel; 0 is good.
         settings: What was used, including what was learned from the data.
         tuned: With `tune`, what was learned, to save or to use for another study.
+        aic: Akaike's information criterion. Of two models of one curve, the lower is better.
+        misfit: The residuals' variance over the noise's; near 1 where they are only noise.
     """
 
     values: dict[str, Float[np.ndarray, "*voxels"]]
@@ -59,11 +69,21 @@ class KineticFit:
     settings: dict[str, Any]
     tuned: Tuned | None
     _dynamics: Dynamics = field(repr=False)
+    aic: Float[np.ndarray, "*voxels"] = field(default_factory=_unknown, kw_only=True)
+    misfit: Float[np.ndarray, "*voxels"] = field(default_factory=_unknown, kw_only=True)
 
     def fitted_curves(self, index: Any = ...) -> Float[np.ndarray, "*chosen frames"]:
         """The model's curves for all voxels, or for those that a NumPy index picks."""
         values = np.stack([self.values[name][index] for name in self._dynamics.names], axis=-1)
         return model_curves(self._dynamics, values)
+
+
+def _scored(method: FitBatch, goodness: Goodness, batch: Loaded, start: Starts) -> Fitted:
+    """With a last column, which has `aic` in place of a value and `misfit` in place of an sd."""
+    batch = batch._replace(curves=row_major(batch.curves))
+    quantities, status = method(batch, start)
+    scores = goodness(batch, quantities[:, 0, : len(goodness.dynamics.names)])
+    return Fitted(np.concatenate([quantities, scores[..., None]], axis=2), status)
 
 
 def fit(
@@ -124,27 +144,42 @@ def fit(
     units = reported_units(compartments, fit_delay)
     settings = {"model": model, "method": method, "paper": paper, "fit_delay": fit_delay}
     settings |= {"max_delay": max_delay, "precision": float_type().name, "tuned": bool(tune)}
-    progress, plan = progress or (lambda done, total: None), Plan(None, 1, {}, None)
+    progress, tuned = progress or (lambda done, total: None), None
     with one_blas_thread():  # the voxels are already spread over threads
         prior, block = (
             weak_prior(dynamics, frames),
             block_for(count * MOST_STARTS, count > _MANY_VOXELS),
         )
-        chosen = Method(method, paper, Solver(dynamics, prior, block), frames)
+        chosen = Method(method, paper, Solver(with_signs(dynamics, prior), prior, block), frames)
+        goodness = Goodness(dynamics, None if count < _FEW_VOXELS else block)
+        compiling = in_background(goodness.compile)
         source = Curves(as_curves(curves, frames), frames.weight > 0, least)
         study = Study(source, chosen.library.result(), source.flatten(inside))
+        compiling.result()
         if len(study.examples):
             check_curves(dynamics, prior, frames, input, study.sample(PILOT_VOXELS))
             progress(0, study.count)
             plan = chosen.plan(
                 study, model, starts, tune if isinstance(tune, Tuned) else bool(tune)
             )
-        quantities, status = study.run(plan.fit, plan.at_once, len(units), progress)
+            settings, tuned = settings | plan.settings, plan.tuned
+            goodness = goodness._replace(noise=plan.noise)
+            scored = partial(_scored, plan.fit, goodness)
+            quantities, status = study.run(scored, plan.at_once, len(units) + 1, progress)
+            Inspection(source, goodness, better_fits(study, plan, paper), plan.independent).warn(
+                model, study.examples, quantities[0, : len(dynamics.names)], quantities[1, -1]
+            )
+        else:
+            quantities, status = study.run(None, 1, len(units) + 1, progress)
 
-    settings, tuned = settings | plan.settings, plan.tuned
-    values, sd = (dict(zip(units, map(source.unflatten, rows), strict=True)) for rows in quantities)
-    result = KineticFit(values, sd, units, source.unflatten(status), settings, tuned, dynamics)
+    values, sd = (dict(zip(units, map(source.unflatten, x[:-1]), strict=True)) for x in quantities)
+    aic, misfit = map(source.unflatten, quantities[:, -1])
+    status = source.unflatten(status)
+    result = KineticFit(
+        values, sd, units, status, settings, tuned, dynamics, aic=aic, misfit=misfit
+    )
     if tuned and tuned.stop != Stop.FINISHED:
         warn(f"Tuning did not finish. {tuned.stop.message}")
     check_values(dynamics, values, result.status == Status.OK)
+    warn_of_vague_values(compartments, values, sd, result.status == Status.OK)
     return result

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,16 @@ import numpy as np
 from jaxfilt.core.blocks import in_background
 from jaxfilt.core.tuning import Tuned
 from jaxfilt.kinetics.acquisition import Frames
+from jaxfilt.kinetics.coordinates import with_scales
 from jaxfilt.kinetics.curves import Loaded
 from jaxfilt.kinetics.learning import LEARNED_FROM, learn
+from jaxfilt.kinetics.noise import NoiseShape
 from jaxfilt.kinetics.one_pass import filter_once
 from jaxfilt.kinetics.paper import PaperFilter, typical_rates
-from jaxfilt.kinetics.pilot import PILOT_VOXELS, Pilot, run_pilot
+from jaxfilt.kinetics.pilot import PILOT_VOXELS, Pilot, noise_after, rough_fit, run_pilot
 from jaxfilt.kinetics.population import as_tuned, describe, from_tuned
 from jaxfilt.kinetics.schedule import float_type
+from jaxfilt.kinetics.signs import for_population, in_the_datas_unit
 from jaxfilt.kinetics.solver import Fitted, Solver
 from jaxfilt.kinetics.starts import MOST_STARTS, Library
 from jaxfilt.kinetics.study import FitBatch, Starts, Study
@@ -24,10 +28,17 @@ _BLOCKS_AT_ONCE = 8  # so that the slow voxels of several blocks can share one
 
 
 class Plan(NamedTuple):
-    fit: FitBatch | None  # None if no curve is worth it
+    fit: FitBatch
     at_once: int
     settings: dict[str, Any]
     tuned: Tuned | None
+    noise: NoiseShape
+    solver: Solver
+
+    @property
+    def independent(self) -> bool:
+        """Whether the frames' residuals are, which process noise would make smooth."""
+        return not (self.solver.population and self.solver.population.process_noise)
 
 
 class Method:
@@ -35,9 +46,10 @@ class Method:
 
     def __init__(self, name: str, paper: bool, solver: Solver, frames: Frames) -> None:
         self._name, self._solver = name, solver
+        plain = with_scales(solver.dynamics, {})
         self._paper = PaperFilter(name, frames, solver.block) if paper else None
         self._compiling = in_background(self._compile)
-        self.library = in_background(lambda: Library(solver.dynamics, frames, solver.prior))
+        self.library = in_background(lambda: Library(plain, frames, solver.prior))
         self._rest = in_background(self._compile_the_rest)
 
     def _compile_the_rest(self) -> None:
@@ -59,13 +71,17 @@ class Method:
             return self._as_in_paper(self._paper, study, tune)
         self._compiling.result()
         solver, sample, tuned = self._solver, study.sample(PILOT_VOXELS), None
+        solver = in_the_datas_unit(solver, study.starts(sample, 1)[:, 0])
         if isinstance(tune, Tuned):
-            population = from_tuned(tune, model, solver.dynamics, float(np.median(sample.peaks)))
-            solver, tuned = solver._replace(population=population), tune
+            peak = float(np.median(sample.peaks))
+            population, dynamics = from_tuned(tune, model, solver.dynamics, peak)
+            solver, tuned = solver._replace(population=population, dynamics=dynamics), tune
         pilot = run_pilot(solver, study.library, sample)
         if tune is True:
             larger = study.sample(LEARNED_FROM)
-            found = learn(solver, pilot.noise, larger, study.starts(larger, MOST_STARTS))
+            tries = study.starts(larger, MOST_STARTS)
+            solver = for_population(solver, _from_each(solver, pilot.noise, larger, tries))
+            found = learn(solver, pilot.noise, larger, tries)
             tuned = as_tuned(found.population, model, solver.dynamics, found.history, found.stop)
             solver = solver._replace(population=found.population)
             pilot = run_pilot(solver, study.library, sample)
@@ -89,20 +105,37 @@ class Method:
             paper.block.size * _BLOCKS_AT_ONCE,
             paper.settings(tuned) | {"start": rates},
             tuned,
+            noise_after(self._solver.dynamics, sample, paper.fit(tau, tuned, sample)),
+            self._solver,
         )
+
+
+def _from_each(solver: Solver, noise: NoiseShape, batch: Loaded, starts: np.ndarray) -> Fitted:
+    voxels = solver.voxels(batch.curves, batch.peaks, starts[:, 0], noise)
+    return solver.solve_from_each(voxels, starts)[0].fitted
+
+
+def better_fits(study: Study, plan: Plan, paper: bool) -> list[Callable[[Loaded], Fitted]]:
+    """From cheap to thorough. The last is the iterated fit from every start."""
+
+    def best(batch: Loaded) -> Fitted:
+        return _from_each(plan.solver, plan.noise, batch, study.starts(batch, MOST_STARTS))
+
+    return [functools.partial(rough_fit, plan.solver.dynamics, study.library)] * paper + [best]
 
 
 def _iterated(study: Study, solver: Solver, pilot: Pilot, count: int) -> Plan:
     def fit(batch: Loaded, start: Starts) -> Fitted:
         starts = start[:, None] if count == 1 else study.starts(batch, count)
-        voxels = solver.voxels(batch.curves, batch.peaks, starts[:, 0], pilot.noise)
-        return solver.solve_from_each(voxels, starts)[0].fitted
+        return _from_each(solver, pilot.noise, batch, starts)
 
     settings = {"noise": pilot.noise.describe(), "starts": count}
-    return Plan(fit, solver.block.size * _BLOCKS_AT_ONCE // count, settings, None)
+    at_once = solver.block.size * _BLOCKS_AT_ONCE // count
+    return Plan(fit, at_once, settings, None, pilot.noise, solver)
 
 
 def _one_pass(solver: Solver, pilot: Pilot, name: str) -> Plan:
     fit = functools.partial(filter_once, name, solver, pilot)
     noise = pilot.noise.describe() | {"sd": pilot.variance**0.5 * pilot.noise.reference}
-    return Plan(fit, solver.block.size * _BLOCKS_AT_ONCE, {"noise": noise}, None)
+    at_once = solver.block.size * _BLOCKS_AT_ONCE
+    return Plan(fit, at_once, {"noise": noise}, None, pilot.noise, solver)

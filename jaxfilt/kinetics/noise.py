@@ -20,6 +20,7 @@ _POWERS = np.array([power for _, power, _ in TERMS])
 _BY_DURATION = np.array([by_duration for _, _, by_duration in TERMS])
 # Relative to the peak. Without it a frame before the bolus could have infinite weight.
 _LEAST_SIGNAL = 1e-3
+AS_ZERO = 1e-6  # relative to the peak
 # The fall in deviance that a term must bring: chance gives it once in several thousand studies.
 _SIGNIFICANCE = 12.0
 
@@ -38,7 +39,7 @@ def telling_noise(curves: Float[np.ndarray, "voxels frames"]) -> Float[np.ndarra
 
     Those have no noise at all, so the steepest noise term would win whatever the others show.
     """
-    return np.where(np.logical_or.accumulate(np.abs(curves) > 1e-6, axis=1), curves, np.nan)
+    return np.where(np.logical_or.accumulate(np.abs(curves) > AS_ZERO, axis=1), curves, np.nan)
 
 
 def variance(coefficients: Any, signal: Any, brevity: Any | None) -> Any:

@@ -1,5 +1,6 @@
 """What `--tune` learns about a study, and its form in a file."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxfilt.core.tuning import Stop, Tuned
 from jaxfilt.errors import InputError
-from jaxfilt.kinetics.coordinates import to_values
+from jaxfilt.kinetics.coordinates import to_values, with_scales
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.noise import TERMS, NoiseShape
 
@@ -69,20 +70,33 @@ def as_tuned(
         "noise_shares": population.noise.shares,
         "process_noise": np.array(population.process_noise),
     }
+    scales = np.array([dynamics.asinh_scales.get(x, 0) for x in _shared_names(dynamics)], float)
+    if scales.any():
+        values["asinh_scale"] = scales
     return Tuned(values, history, stop, purpose=_purpose(model, dynamics))
 
 
-def from_tuned(tuned: Tuned, model: str, dynamics: Dynamics, typical_peak: float) -> Population:
-    """The noise's shares refer to each study's own typical peak, so its unit does not matter."""
-    size = (len(_shared_names(dynamics)),)
+def from_tuned(
+    tuned: Tuned, model: str, dynamics: Dynamics, typical_peak: float
+) -> tuple[Population, Dynamics]:
+    """The population, and the dynamics with the coordinates that it was learned in.
+
+    The noise's shares refer to each study's own typical peak, so its unit does not matter.
+    """
+    names = _shared_names(dynamics)
+    size = (len(names),)
+    tuned = dataclasses.replace(tuned, values={"asinh_scale": np.zeros(size)} | tuned.values)
     shapes = {"mean": size, "covariance": 2 * size, "noise_shares": (len(TERMS),)}
-    mean, covariance, shares, process = checked_values(
-        tuned, _purpose(model, dynamics), shapes | {"process_noise": ()}
+    mean, covariance, shares, process, scales = checked_values(
+        tuned, _purpose(model, dynamics), shapes | {"process_noise": (), "asinh_scale": size}
     )
     definite = np.allclose(covariance, covariance.T) and np.linalg.eigvalsh(covariance)[0] > 0
-    if not definite or min(*shares, process) < 0 or not shares.any():
+    if not definite or min(*shares, process, *scales) < 0 or not shares.any():
         raise InputError("The tuned variances must be positive. Tune again.", "tune")
     if not dynamics.schedule.averaged:  # every frame has the typical duration
         shares = np.array([shares[0] + shares[3], shares[1] + shares[4], shares[2], 0, 0])
     noise = NoiseShape(shares / shares.sum(), typical_peak)
-    return Population(mean, covariance, noise, float(process))
+    population = Population(mean, covariance, noise, float(process))
+    signed = dynamics.asinh_scales
+    learned = {name: x for name, x in zip(names, scales, strict=True) if x or name in signed}
+    return population, with_scales(dynamics, signed | learned)

@@ -24,7 +24,8 @@ def model_curves(
     shape = (*values.shape[:-1], len(dynamics.schedule.step_of_frame))
     if not len(flat):
         return np.empty(shape, flat.dtype)
-    return map_blocks(eqx.Partial(model_curve, dynamics), _BLOCK, flat).reshape(shape)
+    plain = Dynamics(dynamics.model, dynamics.schedule)  # one compilation for any coordinates
+    return map_blocks(eqx.Partial(model_curve, plain), _BLOCK, flat).reshape(shape)
 
 
 def simulate(

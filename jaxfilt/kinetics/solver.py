@@ -11,7 +11,7 @@ from jaxfilt.core.blocks import Block, map_blocks, put, take
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.iterated import MAX_PASSES, Search, begin_search, conclude, continue_search
-from jaxfilt.kinetics.coordinates import WeakPrior
+from jaxfilt.kinetics.coordinates import WeakPrior, from_logs
 from jaxfilt.kinetics.curves import row_major
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.noise import NoiseShape, constant_noise, least_level
@@ -61,7 +61,7 @@ def _some_passes(
 
 
 class Solver(NamedTuple):
-    """The iterated fit of one model to one study's curves."""
+    """The iterated fit of one model to one study's curves. Starts are as `from_logs` takes them."""
 
     dynamics: Dynamics
     prior: WeakPrior
@@ -69,7 +69,7 @@ class Solver(NamedTuple):
     population: Population | None = None  # replaces the weak prior on the coordinates it covers
 
     def centres(self, own: Float[np.ndarray, "voxels p"]) -> Float[np.ndarray, "voxels p"]:
-        centres = own.astype(float_type())
+        centres = from_logs(self.dynamics, own).astype(float_type())
         if self.population:
             centres[:, shared_coordinates(self.dynamics)] = self.population.mean
         return centres
@@ -115,8 +115,8 @@ class Solver(NamedTuple):
 
     def solve(self, voxels: Voxel, start: Float[np.ndarray, "voxels p"]) -> Solved:
         """A tile runs until its last voxel converges, so slow ones are regrouped between rounds."""
-        spent = _FIRST_ROUND
-        search = self._round(voxels, begin_search(start.astype(float_type())), spent)
+        spent, start = _FIRST_ROUND, from_logs(self.dynamics, start).astype(float_type())
+        search = self._round(voxels, begin_search(start), spent)
         while spent < MAX_PASSES and len(
             going := np.flatnonzero(search.status == Status.NOT_CONVERGED)
         ):

@@ -16,6 +16,12 @@ _MOST_PLOTS = 12
 _VOXEL_PLOTS = 6
 _MOST_ROWS = 200
 _MOST_SUMMARISED = 100_000
+_SCORES = (
+    " The misfit is near 1 where the residuals are only noise. Of two models of the same curve,"
+    " the one with the lower aic is better."
+)
+
+Scores = dict[str, np.ndarray]  # maps without a standard deviation
 
 
 class Maps(Protocol):
@@ -42,7 +48,7 @@ def _status(fit: Maps) -> Section:
     return Section("Status", table=[["Code", "Curves", "Share", "Meaning"], *rows])
 
 
-def _summary(fit: Maps) -> Section:
+def _summary(fit: Maps, scores: Scores) -> Section:
     good = count_statuses(fit.status)[Status.OK]
     chosen = thinned(fit.status == Status.OK, _MOST_SUMMARISED)
     rows = [["Parameter", "Median", "5th percentile", "95th percentile", "Median sd"]]
@@ -50,8 +56,15 @@ def _summary(fit: Maps) -> Section:
         figures = [*np.percentile(values[chosen], [50, 5, 95]), np.median(fit.sd[name][chosen])]
         release(values)
         rows.append([_label(fit, name), *(f"{x:.4g}" for x in figures)])
+    for name, values in scores.items():
+        rows.append(
+            [name, *(f"{x:.4g}" for x in np.nanpercentile(values[chosen], [50, 5, 95])), ""]
+        )
+        release(values)
     among = "the" if len(chosen[0]) == good else f"{len(chosen[0]):,} of the"
-    return Section("Parameters", f"Over {among} {good:,} good curves.", table=rows)
+    return Section(
+        "Parameters", f"Over {among} {good:,} good curves." + _SCORES * bool(scores), table=rows
+    )
 
 
 def _with_sd(value: float, sd: float) -> str:
@@ -61,16 +74,19 @@ def _with_sd(value: float, sd: float) -> str:
 
 
 def _values(fit: KineticFit, names: list[str]) -> Section:
-    rows = [["Curve", "Status", *(_label(fit, name) for name in fit.values)]]
+    rows = [["Curve", "Status", *(_label(fit, name) for name in fit.values), "aic", "misfit"]]
     for k, curve in enumerate(names[:_MOST_ROWS]):
         pairs = [(fit.values[name][k], fit.sd[name][k]) for name in fit.values]
         cells = ["" if np.isnan(value) else _with_sd(value, sd) for value, sd in pairs]
-        rows.append([curve, str(fit.status[k]), *cells])
+        scores = ["", ""] if fit.status[k] else [f"{fit.aic[k]:.1f}", f"{fit.misfit[k]:.2f}"]
+        rows.append([curve, str(fit.status[k]), *cells, *scores])
     rest = f" The first {_MOST_ROWS} curves; parameters.csv has all." * (len(names) > _MOST_ROWS)
-    return Section("Parameters", "Value ± standard deviation." + rest, table=rows)
+    return Section("Parameters", "Value ± standard deviation." + _SCORES + rest, table=rows)
 
 
-def _maps(fit: Maps, voxel_mm: Float[np.ndarray, " 3"], peak: str | None) -> Section:
+def _maps(
+    fit: Maps, voxel_mm: Float[np.ndarray, " 3"], peak: str | None, scores: Scores
+) -> Section:
     shape = (*fit.status.shape, 1)[:3]
     good = fit.status.reshape(shape) == Status.OK
     axis = 2 if min(shape[:2]) > 1 else int(np.argmin(shape))
@@ -92,6 +108,7 @@ def _maps(fit: Maps, voxel_mm: Float[np.ndarray, " 3"], peak: str | None) -> Sec
         sd = [Map(f"sd of {name}", cut(fit.sd[name])) for name in group]
         blank = [None] * (columns - len(group))
         maps += [*values, *blank, *sd, *blank]
+    maps += [Map(name, cut(values)) for name, values in scores.items()]
     across, up = ("xyz"[k] for k in plane)
     text = (
         f"The slice with the {f'highest {peak}' if peak else 'most good voxels'}, "
@@ -146,13 +163,16 @@ def _tuning(tuned: Tuned, settings: dict[str, Any]) -> Section:
 
 
 def map_sections(
-    fit: Maps, affine: Float[np.ndarray, "4 4"] | None, peak: str | None = None
+    fit: Maps,
+    affine: Float[np.ndarray, "4 4"] | None,
+    peak: str | None = None,
+    scores: Scores | None = None,
 ) -> list[Section]:
     """`peak` names the map whose highest value picks the slice to show."""
     if not np.any(fit.status == Status.OK):
         return [_status(fit)]
     voxel_mm = np.ones(3) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
-    return [_status(fit), _summary(fit), _maps(fit, voxel_mm, peak)]
+    return [_status(fit), _summary(fit, scores or {}), _maps(fit, voxel_mm, peak, scores or {})]
 
 
 def fit_sections(
@@ -163,6 +183,9 @@ def fit_sections(
     affine: Float[np.ndarray, "4 4"] | None,
 ) -> list[Section]:
     """For a table if there are `names`, and otherwise for an image."""
-    sections = map_sections(fit, affine) if names is None else [_status(fit), _values(fit, names)]
+    if names is None:
+        sections = map_sections(fit, affine, scores={"aic": fit.aic, "misfit": fit.misfit})
+    else:
+        sections = [_status(fit), _values(fit, names)]
     sections.append(_curves(fit, data, frames, names))
     return [*sections, _tuning(fit.tuned, fit.settings)] if fit.tuned else sections

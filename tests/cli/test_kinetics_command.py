@@ -49,6 +49,9 @@ def test_an_image_gives_maps_a_record_and_a_report(jaxfilt, files):
         assert_allclose(image.affine, AFFINE)
         assert_allclose(image.get_fdata(), np.where(mask, truth.reshape(mask.shape), np.nan), 0.01)
         assert np.all(nibabel.load(f"a/b/{name}_sd.nii.gz").get_fdata()[mask] > 0)
+    aic, misfit = (nibabel.load(f"a/b/{name}.nii.gz").get_fdata() for name in ("aic", "misfit"))
+    assert np.array_equal(np.isfinite(aic), mask)
+    assert_allclose(np.median(misfit[mask]), 1, atol=0.05)
     assert np.array_equal(nibabel.load("a/b/status.nii.gz").get_fdata(), ~mask)
     record = json.loads(Path("a/b/run.json").read_text())
     assert (record["format_version"], record["units"]["Kep"]) == (1, "1/s")
@@ -65,9 +68,9 @@ def test_a_table_gives_a_table_in_which_names_stay_text(jaxfilt):
     assert jaxfilt("kinetics", "curves.csv", "--model", "icg") == (0, "")
     with Path("jaxfilt-kinetics/parameters.csv").open(encoding="utf-8") as file:
         header, *rows = csv.reader(file)
-    assert ",".join(header) == "curve,status,Kep,Kep_sd,Kpe,Kpe_sd,Kp,Kp_sd,C0,C0_sd"
+    assert ",".join(header) == "curve,status,Kep,Kep_sd,Kpe,Kpe_sd,Kp,Kp_sd,C0,C0_sd,aic,misfit"
     assert [row[0] for row in rows] == [names[0], "'=1+1", *names[2:]]
-    assert_allclose(np.array([row[2::2] for row in rows], float), TRUTH[:4], rtol=0.01)
+    assert_allclose(np.array([row[2:10:2] for row in rows], float), TRUTH[:4], rtol=0.01)
     report = Path("jaxfilt-kinetics/report.html").read_text(encoding="utf-8")
     assert "<script>" not in report and "&lt;script&gt;" in report
 

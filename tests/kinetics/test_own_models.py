@@ -39,9 +39,10 @@ def test_dce_models_agree_with_scipy(model):
 
 def test_a_vessel_is_not_taken_for_an_endless_leak():
     curves = np.random.default_rng(0).normal(0.6 * PLASMA, 0.3, (100, len(TIMES)))
-    result = fit(curves, "etofts", TIMES, SUPPLY)
+    with pytest.warns(DataWarning, match="mean of Ktrans"):
+        result = fit(curves, "etofts", TIMES, SUPPLY)
     assert_allclose(np.median(result.values["vp"]), 0.6, rtol=0.02)
-    assert np.median(result.values["Ktrans"]) < 1 and np.median(result.values["ve"]) < 0.02
+    assert abs(np.median(result.values["Ktrans"])) < 0.002
 
 
 @pytest.mark.parametrize("scale", [1e-3, 5, 200])

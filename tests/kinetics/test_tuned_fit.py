@@ -53,7 +53,9 @@ def test_process_noise_is_recovered_and_makes_the_intervals_honest():
     for _ in range(119):
         states.append(random.normal(states[-1] @ tau.T, 0.005 * np.sqrt(20 / 119)))
     curves = random.normal(np.sum(states, axis=2).T, 0.005)
-    plain, tuned = (fit(curves, "icg", TIMES, tune=tune) for tune in (False, True))
+    with pytest.warns(DataWarning, match="does not fit"):
+        plain = fit(curves, "icg", TIMES)
+    tuned = fit(curves, "icg", TIMES, tune=True)
     assert_allclose(tuned.tuned.values["process_noise"], 20, rtol=0.2)
     held = [np.mean(np.abs(x.values["Kep"] - 0.002) < 1.96 * x.sd["Kep"]) for x in (plain, tuned)]
     assert held[0] < 0.5 and held[1] > 0.92
