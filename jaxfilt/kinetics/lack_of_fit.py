@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfilt.core.blocks import take
-from jaxfilt.core.mapped import release, thinned
+from jaxfilt.core.mapped import pieces, take_rows, thinned
 from jaxfilt.core.status import Status
 from jaxfilt.errors import warn
 from jaxfilt.kinetics.curves import Curves, Loaded, spread_ranks
@@ -133,6 +133,10 @@ def _remedy(model: str, dynamics: Dynamics) -> str:
     return f"{advice}.{delay} Check that curves and input are in the same unit and on one clock."
 
 
+def _above(misfit: Float[np.ndarray, " voxels"], limit: float) -> Bool[np.ndarray, " voxels"]:
+    return np.concatenate([piece > limit for piece in pieces(misfit)])
+
+
 class Inspection(NamedTuple):
     """Looks at a study's results.
 
@@ -152,7 +156,7 @@ class Inspection(NamedTuple):
         self, voxels: np.ndarray, values: np.ndarray, look: Callable[[Residuals], str | None]
     ) -> str | None:
         batch = self.curves.load(voxels)
-        found = look(self.goodness.residuals(batch, values[:, voxels].T))
+        found = look(self.goodness.residuals(batch, take_rows(values.T, voxels)))
         for refit in self.refits:
             if found and (good := (better := refit(batch)).status == Status.OK).any():
                 refitted = better.quantities[good, 0, : len(values)]
@@ -167,8 +171,9 @@ class Inspection(NamedTuple):
         misfit: Float[np.ndarray, " voxels"],
     ) -> None:
         """It examines curves spread over the study and, in a large one, also the worst."""
-        parameters, total = len(values), int(np.count_nonzero(misfit >= 0))
-        examples = examples[np.isfinite(misfit[examples])]
+        fitted = _above(misfit, 0)
+        parameters, total = len(values), int(np.count_nonzero(fitted))
+        examples = examples[fitted[examples]]
         if not len(sample := examples[spread_ranks(len(examples), _EXAMINED)]):
             return
 
@@ -183,12 +188,11 @@ class Inspection(NamedTuple):
             if not found and self.independent and total > len(sample):
                 grid = np.geomspace(1, 1e4, 200)
                 likely = chance_of(grid, self.curves.frames, parameters) > _CHANCE * _STRAYS / total
-                (worst,) = thinned(misfit > grid[likely].max(), _EXAMINED)
+                (worst,) = thinned(_above(misfit, grid[likely].max()), _EXAMINED)
                 if len(worst) >= _STRAYS:
                     found = self._confirmed(
                         worst, values, lambda x: _in_single_curves(x, parameters, total)
                     )
-        release(values)
         if found:
             remedy = _remedy(model, self.goodness.dynamics)
             warn(
