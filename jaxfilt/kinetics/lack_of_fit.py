@@ -20,10 +20,11 @@ _EXAMINED = 1024  # curves
 _CHANCE = 0.01  # a bound on that of a false warning, for each test of a study
 # A measured input is itself wrong by a few percent, so a smaller lack of fit is let pass, unless
 # the curves are so clean that its misfit is gross.
-_TOLERATED_IN_ONE, _TOLERATED_IN_THE_MEAN = 0.05, 0.035
+_TOLERATED_IN_ONE, _TOLERATED_IN_THE_MEAN = 0.05, 0.03
 _GROSS_MISFIT, _ALWAYS_TOLERATED = 20.0, 0.01
 # A nonlinear fit of noisy curves leaves a mean residual of its own, below this share of the noise.
 _BIAS_OF_THE_FIT = 0.15
+_HEAVY_NOISE = 0.3  # of the signal
 _STRAYS = 4  # fewer curves than this in a large study are left to the map
 
 _ADVICE = {
@@ -67,13 +68,17 @@ class _Tested(NamedTuple):
 
 
 def _test(residuals: Residuals, parameters: int) -> _Tested:
-    sums = sum_up(residuals)
+    """Without each curve's worst frame: one stray count where none is due is no lack of fit."""
+    measured, fitted, variances = residuals
+    worst = np.nan_to_num((measured - fitted) ** 2 / variances).argmax(axis=1, keepdims=True)
+    measured = np.where(np.arange(measured.shape[1]) == worst, np.nan, measured)
+    sums = sum_up(Residuals(measured, fitted, variances))
     misfit, chance = sums.misfit(parameters), np.ones(len(sums.frames))
     for count in np.unique(sums.frames[sums.frames > 2]):
         chance[sums.frames == count] = chance_of(
             misfit[sums.frames == count], int(count), parameters
         )
-    signal = np.nansum(residuals.measured**2 / residuals.variances, axis=1)
+    signal = np.nansum(measured**2 / variances, axis=1)
     size = np.sqrt(np.maximum(1 - 1 / misfit, 0) * sums.squares / signal)
     return _Tested(misfit, chance, size, np.sqrt(sums.noise * sums.frames / signal))
 
@@ -101,26 +106,31 @@ def _clear_cases(tested: _Tested, among: int) -> Int[np.ndarray, " some"]:
     return order[: passed.max(initial=-1) + 1]
 
 
+def _how_far(size: float, noise: float) -> str:
+    caveat = " (noise this high can itself bias a fit, so also try averaging voxels)"
+    return f"by {size:.0%} of the signal, beyond the noise{caveat * bool(noise > _HEAVY_NOISE)}"
+
+
 def _in_single_curves(residuals: Residuals, parameters: int, among: int) -> str | None:
     tested = _test(residuals, parameters)
     clear = _clear_cases(tested, among)
     if len(clear) < (1 if among <= _EXAMINED / _STRAYS else _STRAYS):
         return None
-    return (
-        f"in at least {len(clear):,} of the {among:,} curves examined, it is off by about "
-        f"{np.median(tested.size[clear]):.0%} of the signal, beyond the noise (misfit shows which)"
-    )
+    which = f"at least {len(clear):,} of the {among:,} curves examined, those of highest misfit"
+    size, noise = np.median(tested.size[clear]), np.median(tested.noise[clear])
+    return f"in {which}, it is off {_how_far(size, noise)}"
 
 
 def _in_the_mean(residuals: Residuals, parameters: int) -> str | None:
     mean = _test(_mean_curve(residuals), parameters)
-    bias = _BIAS_OF_THE_FIT * np.nanmedian(_test(residuals, parameters).noise)
-    if not (
-        mean.exceeds(_TOLERATED_IN_THE_MEAN)[0] and mean.chance[0] < _CHANCE and mean.size[0] > bias
+    if not (mean.exceeds(_TOLERATED_IN_THE_MEAN)[0] and mean.chance[0] < _CHANCE):
+        return None
+    if mean.size[0] < _BIAS_OF_THE_FIT * (
+        noise := np.nanmedian(_test(residuals, parameters).noise)
     ):
         return None
     which = "the curve departs" if len(residuals.measured) == 1 else "on average, the curves depart"
-    return f"{which} from it by {mean.size[0]:.0%} of the signal, beyond the noise"
+    return f"{which} from it {_how_far(mean.size[0], noise)}"
 
 
 def _remedy(model: str, dynamics: Dynamics) -> str:
