@@ -22,6 +22,8 @@ _KEYS = (*TIME_KEYS, *BLOOD_KEYS)
 _ONE_CURVE_SUFFIXES = (".dft", ".tac", ".bld", ".crv", ".kbq")
 _UNUSED_IN_BIDS = ("metabolite_", "hplc_recovery")
 _NOT_PLASMA = re.compile(r"(?i)blood|idif|fraction|metab|signal|^(c_?w?b|wb)(?![a-z])")
+_PARENT = re.compile(r"(?i)parent|unchanged|intact|(?<!un)(?<!decay.)corr|^\W*(c[\W_]?p|aif)")
+_PMOD_BLOOD_SUFFIXES = (".bld", ".crv")  # whose plasma is total if a parent fraction is given
 _TO_PLASMA = (
     "For an agent that stays outside the red cells, divide whole blood by 1 - haematocrit, "
     "and name the column plasma."
@@ -78,7 +80,8 @@ def _columns(path: Path, unit: str | None) -> list[Column]:
             f"{path}: its one curve, {names!r}, is taken as parent tracer in plasma, and not as "
             "whole blood. If that is right, name it plasma."
         )
-        return [*columns, others[0]._replace(name="plasma", stated_unit=others[0].unit)]
+        name = "parent_plasma" if _PARENT.search(names) else "plasma"
+        return [*columns, others[0]._replace(name=name, stated_unit=others[0].unit)]
     if others:
         warn(f"{path}: only time, plasma and blood are used, and not {names}.")
     has_plasma = any("plasma" in x.key and re.search(r"\d", "".join(x.cells)) for x in columns)
@@ -100,8 +103,8 @@ def _recording(path: Path, unit: str | None, injection_s: float) -> Recording:
                 line = np.array(column.lines)[taken][np.argmin(known)]
                 raise InputError(f"Line {line} has no time, or an infinite value. Correct it.")
             require_increasing("The input's times", time[taken])
-            values = named[column.key][taken]
-            recording[column.key] = Samples(time[taken] - injection_s, values, column.unit)
+            samples = time[taken] - injection_s, named[column.key][taken]
+            recording[column.key] = Samples(*samples, column.unit, column.name)
         elif not _is_bids(path):
             warn(f"{path}: the column {column.name} is empty, and is not used.")
     return recording
@@ -110,7 +113,7 @@ def _recording(path: Path, unit: str | None, injection_s: float) -> Recording:
 def _in_unit(recording: Recording, unit: str | None) -> Recording:
     """All but the parent fraction."""
     return recording | {
-        key: Samples(x.time, x.value * conversion(f"The input's {key}", x.unit, unit), unit)
+        key: x._replace(value=x.value * conversion(f"The input's {key}", x.unit, unit), unit=unit)
         for key, x in recording.items()
         if key != "parent_fraction"
     }
@@ -120,14 +123,27 @@ def _holds_plasma(recording: Recording) -> bool:
     return "plasma" in recording or "total_plasma" in recording
 
 
+def _before_correction(path: Path, recording: Recording) -> Recording:
+    """With plasma as total plasma, unless its name says that it is parent tracer already."""
+    plasma = recording.get("plasma")
+    if not plasma or "total_plasma" in recording or _PARENT.search(plasma.name):
+        return recording
+    if path.suffix.lower() not in _PMOD_BLOOD_SUFFIXES:
+        warn(
+            f"{path}: as another input holds a parent fraction, plasma is taken as total plasma "
+            "and multiplied by it. If that is right, name the column total_plasma; if it is "
+            "corrected for metabolites already, leave the fraction out."
+        )
+    return {"total_plasma" if key == "plasma" else key: x for key, x in recording.items()}
+
+
 def _merged(path: Path, recordings: dict[Path, Recording]) -> Recording:
     """That of `path`, with what the others add. Whole blood a second time is an autosampler's."""
     merged = recordings[path]
-    for other, added in recordings.items():
-        if other == path:
-            continue
-        if "parent_fraction" in added and "total_plasma" not in merged and "plasma" in merged:
-            merged = {"total_plasma" if key == "plasma" else key: x for key, x in merged.items()}
+    others = {other: added for other, added in recordings.items() if other != path}
+    if any("parent_fraction" in added for added in others.values()):
+        merged = _before_correction(path, merged)
+    for other, added in others.items():
         key = "plasma" if "plasma" in merged else "total_plasma"
         if set(added) == {"blood"} and {key, "blood"} <= set(merged):
             manual = merged[key], merged["blood"]

@@ -150,7 +150,7 @@ def _from_table(path: Path, times: Path | None, dt: float | None) -> CurveFile:
         raise InputError("The table has times but no curves. Add a column for each.")
     if repeated := [name for name, uses in Counter(names).items() if uses > 1]:
         raise InputError(f"Two curves are named {repeated[0]!r}. Rename one.")
-    units = [x.unit if is_curve_unit(x.unit) else None for x in curves]
+    units = [x.unit if x.stated_unit or is_curve_unit(x.unit) else None for x in curves]
     stated = [*filter(concentration, units), *units, sidecar.unit() if sidecar else None]
     unit = next(filter(None, stated), None)
     factors = [conversion(repr(name), own, unit) for name, own in zip(names, units, strict=True)]

@@ -12,6 +12,8 @@ from jaxfilt.kinetics.polyline import Polyline
 _BACKGROUND = 0.05  # of the peak
 # Blood contains its plasma, so plasma over blood is at most 1 / (1 - haematocrit).
 _HIGHEST_RATIO = 3.0
+_USUAL_RATIO = 1.3  # which parent plasma may start from, however fast it then falls
+_STRAY = 1.5  # the factor by which a ratio may differ from what its neighbours suggest
 _OTHER_UNIT = 20.0  # the nearest units, nCi and kBq, are 27 times apart
 _NOISE_IN_FRACTION = 0.25  # late parent fractions rise by up to 0.16 in public studies
 
@@ -20,6 +22,7 @@ class Samples(NamedTuple):
     time: Float[np.ndarray, " samples"]
     value: Float[np.ndarray, " samples"]
     unit: str | None = None
+    name: str = ""  # of its column
 
     def at(self, time: np.ndarray) -> np.ndarray:
         return Polyline(self.time, self.value)(time)
@@ -50,6 +53,14 @@ def _plasma_to_blood(path: Path, plasma: Samples, blood: Samples, whole: Samples
             "No sample after the tracer's arrival has both plasma and whole blood. "
             "Merge the inputs into one."
         )
+    # On the rising edge, an error of a few seconds changes a ratio severalfold.
+    if (late := time >= whole.peak_time).any():
+        time = time[late]
+    else:
+        warn(
+            f"{path}: the ratio of plasma to blood rests on samples before the peak, where it is "
+            "unreliable. Add later samples that have both."
+        )
     ratio = plasma.at(time) / blood.at(time)
     if not (possible := ratio <= _HIGHEST_RATIO).all():
         fault = (
@@ -60,6 +71,39 @@ def _plasma_to_blood(path: Path, plasma: Samples, blood: Samples, whole: Samples
             raise InputError(f"Plasma {fault}. Give both in one unit.")
         warn(f"{path}: plasma {fault}. Such samples do not set the ratio of the two; check them.")
     return Samples(time[possible], ratio[possible])
+
+
+def _strays(ratio: Samples, is_parent: bool) -> Bool[np.ndarray, " samples"]:
+    """Far from between its neighbours; or, at an end, from its neighbour and their trend."""
+    time, level = ratio.time, np.log(ratio.value)
+    expected = level.copy()
+    expected[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], 0)
+    for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+        slope = (expected[far] - expected[near]) / (time[far] - time[near])
+        bounds = [expected[near], expected[near] + slope * (time[end] - time[near])]
+        bounds += [max(np.log(_USUAL_RATIO), bounds[0])] * (is_parent and end == 0)
+        expected[end] = np.clip(level[end], min(bounds), max(bounds))
+    return np.abs(level - expected) > np.log(_STRAY)
+
+
+def _without_strays(path: Path, ratio: Samples, end_s: float, is_parent: bool) -> Samples:
+    """Among the ratios that bear on an autosampler which stops at `end_s`."""
+    time, value = ratio[:2]
+    if len(time) < 3:
+        first = min(value[0], max(value[-1], _USUAL_RATIO)) if is_parent else value[-1]
+        if max(value[0] / first, value[-1] / value[0]) > _STRAY**2:
+            warn(
+                f"{path}: plasma is {value[0]:.3g} times whole blood at {time[0]:g} s, but "
+                f"{value[-1]:.3g} times at {time[-1]:g} s. Check both, as they set the peak."
+            )
+        return ratio
+    stray = _strays(ratio, is_parent) & (np.arange(len(time)) <= np.searchsorted(time, end_s))
+    if stray.any():
+        warn(
+            f"{path}: plasma is {value[stray][0]:.3g} times whole blood at {time[stray][0]:g} s, "
+            "far from the samples around it. Such samples do not set the ratio; check them."
+        )
+    return ratio if stray.all() else Samples(time[~stray], value[~stray])
 
 
 def _warn_of_disagreement(path: Path, blood: Samples, sampler: Samples) -> None:
@@ -85,6 +129,7 @@ def with_autosampler(
     """Plasma and blood. The manual samples' ratio turns the autosampler's blood into plasma."""
     whole = _spliced(sampler, blood)
     ratio = _plasma_to_blood(path, plasma, blood, whole)
+    ratio = _without_strays(path, ratio, sampler.time[-1], is_parent)
     _warn_of_disagreement(path, blood, sampler)
     is_metabolised = is_parent and ratio.value[-1] < (1 - _NOISE_IN_FRACTION) * ratio.value[0]
     if is_metabolised and ratio.time[0] > sampler.peak_time + 60:
@@ -140,7 +185,14 @@ def _check_course(path: Path, time: np.ndarray, value: np.ndarray) -> None:
     rise = value - np.minimum.accumulate(value)
     vanishes = (value[1:] == 0) & (value[:-1] > _NOISE_IN_FRACTION)
     remedy = "Check those samples, and write n/a where it was not measured."
-    if rise.max() > _NOISE_IN_FRACTION:
+    gain, fall = value[-1] - value[0], (np.maximum.accumulate(value) - value).max()
+    is_steady = fall == 0 and len(value) > 3  # which noise seldom is
+    if gain > (0.05 if is_steady else 0.1) and fall < gain / 2:
+        warn(
+            f"{path}: the parent fraction rises {change(0, -1)} and hardly falls, as the "
+            "metabolites' fraction would. If it is that, give 1 minus it."
+        )
+    elif rise.max() > _NOISE_IN_FRACTION:
         top = int(rise.argmax())
         warn(
             f"{path}: the parent fraction rises {change(int(value[:top].argmin()), top)}. {remedy}"

@@ -15,7 +15,7 @@ from jaxfilt.io.formats import refuse_other_formats
 from jaxfilt.io.headers import find_header, is_comment, split_rows, width
 from jaxfilt.io.numbers import as_number, as_numbers
 from jaxfilt.io.text import read_text
-from jaxfilt.io.units import concentration, seconds_in
+from jaxfilt.io.units import concentration, is_curve_unit, seconds_in
 from jaxfilt.io.workbooks import is_workbook, sheet_rows
 
 # The whole remark, as "Injection time in min: 5" says nothing of the table.
@@ -63,7 +63,7 @@ def _with_pmod_units(columns: list[Column]) -> list[Column]:
     start, end, *curves = columns
     if not start.unit or seconds_in(end.unit or ""):
         return columns
-    curves = [x if concentration(x.unit) else x._replace(stated_unit=end.unit) for x in curves]
+    curves = [x if is_curve_unit(x.unit) else x._replace(stated_unit=end.unit) for x in curves]
     return [start, end._replace(stated_unit=start.unit), *curves]
 
 

@@ -24,6 +24,12 @@ _MOLES = {"mol": 1.0, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9}
 _MILLILITRES = {"ml": 1.0, "cc": 1.0, "ccm": 1.0, "cm3": 1.0, "l": 1e3, "ul": 1e-3}
 _SHORT = {"bqml": "bq/ml", "umolml": "umol/ml", "mm": "mmol/l", "um": "umol/l", "nm": "nmol/l"}
 _UNCALIBRATED = re.compile(r"a\.?u\.?|arb.*|signal.*|(prop)?(counts|cnts|cps|cpm)(/\w+)?|hu|%")
+# Amounts, doses and rates, and anything for each mass or volume; but not the R/L of a region.
+_NOT_CONVERTED = re.compile(
+    r"([kmg]?bq|\w*becquerel|\w*curie|dp[ms]|kc(ps|pm|ounts)|(%|percent)(of)?(i\.?[da]|inj|dose)).*"
+    r"|[munp]?(ci|g|mol)/.+|[munp]mol|1/\w+|s-1|.+/\d*([mk]?g|[mud]l|cc|[cm]m3|voxel|pixel)"
+)
+_CURIES = re.compile(r"[mnuµμ]?Ci")  # by letter case, as MCI is a diagnosis
 # DICOM's defined terms, which converters copy into sidecars.
 _COUNTS = re.compile(r"(?:prop)?(?:cnts|counts|cps)|\{(?:prop)?counts\}(?:/s)?")
 
@@ -57,8 +63,10 @@ def concentration(unit: str | None) -> Concentration | None:
 
 
 def is_curve_unit(unit: str | None) -> bool:
-    """Whether it is a concentration, or says that the values are none."""
-    return bool(concentration(unit) or _UNCALIBRATED.fullmatch(_plain(unit or "")))
+    """Whether it is a unit of values, convertible or not, rather than part of a curve's name."""
+    text = _plain(unit or "")
+    is_other = _UNCALIBRATED.fullmatch(text) or _NOT_CONVERTED.fullmatch(text)
+    return bool(concentration(unit) or is_other or _CURIES.fullmatch(unit or ""))
 
 
 def same_unit(one: str, other: str) -> bool:

@@ -153,6 +153,8 @@ def test_an_impossible_ratio_is_left_out(tmp_path):
         (LATE, "time,blood\n0,0\n30,1e3\n300,100\n", "reads 10 times"),
         (LATE, "time,blood\n0,0\n0.5,100\n5,10\n", "autosampler's at 5 s"),
         ("5,12,10\n20,6,5\n60,1.2,1\n", SAMPLER, "end at 60 s"),
+        ("25,90,75\n3600,1.2,n/a\n", SAMPLER + "3600,1\n", "samples before the peak|end at 25"),
+        ("35,9,90\n3600,1.2,1\n", SAMPLER, "they set the peak"),
         ("300,6,10\n1200,1,5\n", SAMPLER, "makes the peak too low"),
     ],
 )
@@ -198,6 +200,8 @@ def test_impossible_parent_fractions_are_refused(tmp_path, fractions, unit, word
     ("fractions", "words"),
     [
         ("1 0 .7 0 .4", "rises from 0 at 60 s to 0.7"),
+        ("0 .55 .68 .75 .78", "metabolites' fraction would"),
+        ("0 .85 .9 .92 .93", "metabolites' fraction would"),
         ("1 .9 .7 .6 0", "drops from 0.6"),
         ("n/a .05 .05 .05 .05", "at most 0.05"),
         ("1 1.08 .7 .6 .4", "cut off"),
@@ -257,3 +261,36 @@ def test_public_recordings(data):
     assert supply.time[supply.plasma.argmax()] < 60  # the first manual sample is at 145 s
     supply = read_input_function(*data.glob("bids_pet/pet003/*_blood.tsv"), unit="Bq/mL")
     assert np.interp(120, supply.time, supply.plasma) == pytest.approx(14509.6888 * 0.50774032)
+
+
+@pytest.mark.parametrize(
+    ("name", "last", "words"),
+    [
+        ("parent_plasma", 4, "fraction is not applied"),
+        ("Plasma parent [kBq/ml]", 4, "fraction is not applied"),
+        ("Cp", 4, "fraction is not applied"),
+        ("plasma", 2, "taken as total plasma"),
+    ],
+)
+def test_a_separate_parent_fraction_is_not_applied_twice(tmp_path, name, last, words):
+    plasma = save(tmp_path, f"time,{name}\n0,0\n60,8\n120,4\n")
+    fraction = save(tmp_path, "time,parent_fraction\n120,0.5\n", "fraction.csv")
+    with pytest.warns(DataWarning, match=words):
+        assert read_input_function(plasma, fraction).plasma[-1] == last
+
+
+@pytest.mark.parametrize("rising", ["12,0.05,6\n", "12,17,6\n", "25,40,80\n"])
+def test_samples_on_the_rising_edge_do_not_set_the_peak(tmp_path, rising):
+    assert with_sampler(tmp_path, rising + LATE).plasma.max() == pytest.approx(120)
+
+
+@pytest.mark.parametrize("rows", ["35,9,90\n", "35,250,90\n", "30,120,100\n60,9,30\n"])
+def test_a_ratio_far_from_its_neighbours_is_left_out(tmp_path, rows):
+    with pytest.warns(DataWarning, match="far from the samples around it"):
+        supply = with_sampler(tmp_path, rows + LATE)
+    assert_allclose(np.interp([30, 60], supply.time, supply.plasma), [120, 36])
+
+
+def test_the_ratio_of_a_fast_tracer_may_fall_steeply(tmp_path):
+    supply = with_sampler(tmp_path, "60,45,30\n300,3,10\n1200,0.5,5\n3600,0.02,1\n")
+    assert supply.plasma.max() == pytest.approx(150)

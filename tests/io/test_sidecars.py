@@ -125,3 +125,15 @@ def test_converted_mr_may_keep_its_sidecar(tmp_path):
 def test_public_regional_curves_have_their_sidecars_unit(data):
     [file] = data.glob("cox2/derivatives/petprep/sub-01/ses-baseline/pet/*_tacs.tsv")
     assert read_curves(file, None, None).unit == "Bq/mL"
+
+
+@pytest.mark.parametrize("unit", ["Bq/g", "Bq", "%ID/g", "mCi", "ng/ml"])
+def test_a_unit_that_cannot_be_converted_is_not_dropped(tmp_path, unit):
+    assert read_curves(table(tmp_path, f"time,a [{unit}]\n1,5\n"), None, None).unit == unit
+
+
+def test_a_sidecar_states_a_unit_where_brackets_may_hold_a_name(tmp_path):
+    text = "time,a (R/L),b (MCI)\n1,5,6\n"
+    assert read_curves(table(tmp_path, text), None, None).unit is None
+    file = table(tmp_path, "time,a\n1,5\n", a={"Units": "ratio"})
+    assert read_curves(file, None, None).unit == "ratio"
