@@ -7,7 +7,12 @@ from jaxfilt.io.interfile import Header
 from jaxfilt.io.voxels import Orientation
 
 _GATE_COUNTS = ("time windows", "images in time window", "cardiac gates", "respiratory gates")
-_NOT_APPLIED = ("gantry tilt angle (degrees)", "Y_offset", "NUD/rescale intercept")  # unless 0
+_NOT_APPLIED = (
+    "gantry tilt angle (degrees)",
+    "Y_offset",
+    "NUD/rescale intercept",
+    "data rescale offset",
+)
 _SIEMENS_POSITIONS = {
     "hfs": ("headin", "supine"),
     "hfp": ("headin", "prone"),
@@ -37,10 +42,11 @@ def _check_projections(header: Header) -> None:
             "These are PET list-mode events, which are not read. Bin them into a sinogram, for "
             "example with STIR's lm_to_projdata."
         )
-    gates = [header.number(f"number of {x}", 1) for x in _GATE_COUNTS]
-    if kind == "gspect" or "gated" in kind or max(gates) > 1:
+    gates = [n for x in _GATE_COUNTS for n in header.remarked(f"number of {x}")]
+    if re.search(r"gspect|(?<!un)(?<!non)(?<!no[nt].)gated", kind) or any(n > 1 for n in gates):
         raise InputError("These data are gated. Sum the gates, or export each on its own.")
     has_views = header.occurrences("number of projections") or header.occurrences("pet data type")
+    has_views += any(header.words(f"matrix axis label [{k}]", "") == "view" for k in (2, 3))
     if kind in ("curve", "roi") or (kind in ("static", "dynamic") and not has_views):
         raise InputError(
             f"Its 'type of data' is {kind}, which means planar images, curves or regions. Give "
@@ -70,9 +76,9 @@ def check_kind(header: Header, spect: bool) -> None:
             "Give uncorrected counts to those."
         )
     for key in _NOT_APPLIED:
-        values = (header.of_head(k).number(key) for k in range(header.occurrences(key)))
-        if value := max(values, key=abs, default=0):
-            warn(f"In {name}, '{key}' is {value:g}, which is not applied. Correct for it first.")
+        heads = map(header.of_head, range(header.occurrences(key)))
+        if value := next((x.text(key)[:40] for x in heads if any(x.remarked(key))), None):
+            warn(f"In {name}, '{key}' is {value}, which is not applied. Correct for it first.")
 
 
 def named_system(header: Header) -> str:

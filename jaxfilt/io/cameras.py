@@ -1,5 +1,6 @@
 """What a SPECT camera's projections have in common, in Interfile and in DICOM."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ from jaxfilt.io.limits import check_side
 
 CONTINUOUS = "its heads moved continuously, so each view may lie half a step further on"
 _MOST_STRAY = 0.02  # of the counts, that blur and penetration may put outside the orbit
+_NOT_PARALLEL = re.compile(
+    r"pin.?h|(?<!in)fan|(?<!sili)cone|verging|slant|slit|astig|focal(?!.?(len|dist))"
+    r"|smart.?zoom|iq.?spect|\b([lmh]e[a-z]*)?fb\b"
+)
 
 
 def not_parallel(collimator: str) -> InputError:
@@ -17,6 +22,12 @@ def not_parallel(collimator: str) -> InputError:
         f"Its collimator is {collimator}, but only parallel holes are modelled. "
         "Rebin it to parallel rays, and save it as .npz."
     )
+
+
+def check_collimator_name(name: str) -> None:
+    """Kinds, trade names such as SMARTZOOM, and abbreviations such as LEFB for a fan beam."""
+    if _NOT_PARALLEL.search(name.lower().replace("_", " ")):
+        raise not_parallel(name)
 
 
 def chosen_window(names: dict[int, str], asked: int | None) -> int:

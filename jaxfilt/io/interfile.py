@@ -17,6 +17,13 @@ from jaxfilt.io.text import encoding_of
 _LONGEST_HEADER = 1 << 20
 _KINDS = {"float": "f", "short float": "f", "long float": "f", "double": "f"}
 _KINDS |= {"signed integer": "i", "unsigned integer": "u"}
+# Each states the whole scale. XMedCon writes the second and the last, and goes by the second.
+_SCALES = (
+    "image scaling factor",
+    "NUD/rescale slope",
+    "data rescale slope",
+    "quantification units",
+)
 
 
 def _key(text: str) -> str:
@@ -76,6 +83,12 @@ class Header:
             raise InputError(f"'{key}' is {text[:40]!r}. Write a number there.")
         return values
 
+    def remarked(self, key: str) -> list[float]:
+        """Any numbers of a key that is not worth a refusal. Other words are NaN."""
+        words = re.findall(r"[^\s{},]+", self.words(key, ""))
+        values = [as_number(x) for x in words if x not in ("unknown", "mm", "deg", "degrees")]
+        return [math.nan if x is None else x for x in values if x is None or math.isfinite(x)]
+
     def number(self, key: str, default: float | None = None, positive: bool = False) -> float:
         first, *rest = self.numbers(key, default)
         if rest or (positive and first <= 0):
@@ -110,10 +123,16 @@ class Header:
         raise InputError(f"Its data belong in {name}, which is missing. Copy that too.")
 
     def _factor(self) -> float:
-        """STIR and XMedCon also take a number in 'quantification units' as the scale."""
-        factor = self.number("image scaling factor", 1, positive=True)
-        unit = as_number(self.text("quantification units", "1"))
-        return unit if factor == 1 and unit and 0 < unit < math.inf else factor
+        self.number(_SCALES[0], 1, positive=True)  # the others may hold a unit, or 0 for none
+        stated = [(key, as_number(x)) for key in _SCALES for x in self._all(key)]
+        scales = [(key, x) for key, x in stated if x and x != 1 and math.isfinite(x)]
+        factor = next((x for _, x in scales if x > 0), 1.0)
+        if others := [x for x in scales if not math.isclose(x[1], factor, rel_tol=1e-4)]:
+            warn(
+                f"In {self.path.name}, '{others[0][0]}' is {others[0][1]:g}, which is not applied: "
+                f"all data are scaled by {factor:g}. Leave only the right factor there."
+            )
+        return factor
 
     def data(self, shape: tuple[int, ...]) -> np.ndarray:
         """With the slowest axis first."""

@@ -11,19 +11,19 @@ from jaxtyping import Float
 
 from jaxfilt.errors import InputError, warn
 from jaxfilt.io.acquisitions import check_kind, named_system, patient_orientation
-from jaxfilt.io.cameras import CONTINUOUS, camera_arrays, chosen_window, not_parallel
+from jaxfilt.io.cameras import CONTINUOUS, camera_arrays, check_collimator_name, chosen_window
 from jaxfilt.io.interfile import Header
 from jaxfilt.io.voxels import Orientation
 
-_SAME_FOR_ALL_HEADS = (
-    "number of projections",
-    "matrix size [1]",
-    "matrix size [2]",
-    "scaling factor (mm/pixel) [1]",
-    "scaling factor (mm/pixel) [2]",
-    "number of bytes per pixel",
-    "time per projection (sec)",
-)
+_SAME_FOR_ALL_HEADS = {  # to within this share, as each head is calibrated and timed on its own
+    "number of projections": 0,
+    "matrix size [1]": 0,
+    "matrix size [2]": 0,
+    "scaling factor (mm/pixel) [1]": 0.005,
+    "scaling factor (mm/pixel) [2]": 0.005,
+    "number of bytes per pixel": 0,
+    "time per projection (sec)": 0.01,
+}
 
 
 def _is_gate(header: Header) -> bool:
@@ -42,8 +42,8 @@ def _has_siminds_angles(header: Header) -> bool:
 
 def _check_collimator(header: Header) -> None:
     for key in ("collimator", "collimator type", "collimator name"):
-        if re.search(r"pin.?h|\bfan|\bcone|verging|slant|slit", header.words(key, "")):
-            raise not_parallel(header.text(key))
+        for k in range(header.occurrences(key)):
+            check_collimator_name(header.of_head(k).text(key))
 
 
 def _first_angle(head: Header) -> float:
@@ -76,16 +76,21 @@ def _angles(heads: list[Header], frames: int) -> Float[np.ndarray, "frames heads
 def _axis_offset_mm(heads: list[Header]) -> float:
     """From the middle of a projection to the axis of rotation, along the bins."""
     modes = [re.sub(r"[\s_]", "", head.words("centre of rotation", "")) for head in heads]
-    offsets = {
-        0.0 if mode == "corrected" else head.number("X_offset", None if "single" in mode else 0)
-        for head, mode in zip(heads, modes, strict=True)
-        if mode != "foreveryangle"
-    }
+    offsets, name = set[float](), heads[0].path.name
+    for head, mode in zip(heads, modes, strict=True):
+        stated = [0.0] if mode == "corrected" else head.remarked("X_offset")
+        if np.isnan(stated).any() or (not stated and "single" in mode):
+            warn(
+                f"{name} has no number for 'X_offset', so the centre of rotation is taken to be "
+                "the middle of a projection. Write its offset in mm there."
+            )
+            return 0.0
+        offsets.update(stated or [0.0])
     if len(offsets) == 1 and "foreveryangle" not in modes:
         return offsets.pop()
     warn(
-        f"In {heads[0].path.name}, the centre of rotation differs between heads or views, so it is "
-        "not applied. Export projections that are corrected for it."
+        f"In {name}, the centre of rotation differs between heads or views, so it is not applied. "
+        "Export projections that are corrected for it."
     )
     return 0.0
 
@@ -128,8 +133,9 @@ def _heads(header: Header, windows: int) -> list[Header]:
             "'SPECT STUDY (acquired data)' for each head, or convert it to .npz."
         )
     heads = [header.of_head(k) for k in range(count)]
-    for key in _SAME_FOR_ALL_HEADS:
-        if len({head.words(key, "") for head in heads}) > 1:
+    for key, share in _SAME_FOR_ALL_HEADS.items():
+        values = [x for head in heads for x in head.remarked(key)[:1]]
+        if values and np.ptp(values) > share * abs(values[0]):
             raise InputError(f"Its heads differ in '{key}'. Convert it to .npz.")
     return heads
 

@@ -13,16 +13,15 @@ from jaxfilt.io.interfile import Header
 _PET_AXES = ("axial coordinate", "view", "tangential coordinate")
 _ENDS = ("minimum", "maximum")
 _SHAPES = ("scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)", "scanner geometry")
+_RINGS = ("", "cylindrical", "none", "unknown")
 _DEPTH, _VIEW_OFFSET = "average depth of interaction (cm)", "view offset (degrees)"
 _RING_SPACING = "distance between rings (cm)"
 _LEAST_LINES = 25  # with counts, of a typical detector; chance then leaves none without
 
 
 def _check_ring(header: Header) -> None:
-    shapes = [
-        x for key in _SHAPES if (x := header.text(key, "")).lower() not in ("", "cylindrical")
-    ]
-    shapes += ["given by a crystal map"] * header.occurrences("name of crystal map")
+    shapes = [x for key in _SHAPES if (x := header.text(key, "")).lower() not in _RINGS]
+    shapes += ["given by a crystal map"] * (header.words("name of crystal map", "none") != "none")
     if shapes:
         raise InputError(
             f"Its scanner geometry is {shapes[0]}, but only a cylindrical ring is modelled, and "

@@ -166,6 +166,9 @@ def test_a_radius_limits_the_image_unless_counts_lie_beyond_it(tmp_path):
         ("type of data := GSPECT", "gated"),
         ("number of images in time window := 8", "gated"),
         ("collimator type := fan beam", "only parallel holes"),
+        ("collimator name := SMARTZOOM", "only parallel holes"),
+        ("collimator name := CardioFocal", "only parallel holes"),
+        ("collimator := LEHR\ncollimator := LEFB", "only parallel holes"),
         ("type of data := PET", "not SPECT"),
     ],
 )
@@ -178,6 +181,10 @@ def test_other_interfile_studies_are_refused(tmp_path, keys, words):
     ("keys", "words"),
     [
         ("Centre_of_rotation := For_every_angle", "centre of rotation"),
+        ("Centre_of_rotation := Single_value", "no number for 'X_offset'"),
+        ("X_offset := {0,2,4}", "centre of rotation differs"),
+        ("data rescale offset := 5", "'data rescale offset' is 5"),
+        ("NUD/rescale slope := 2\nquantification units := 3", "is 3, .* scaled by 2"),
         ("Y_offset := -3", "'Y_offset' is -3"),
         ("patient rotation := left", r"position \(left\) is not applied"),
         ("originating system := Acme", "comes from acme"),
@@ -186,6 +193,33 @@ def test_other_interfile_studies_are_refused(tmp_path, keys, words):
 def test_camera_keys_that_are_not_applied_are_named(tmp_path, keys, words):
     with pytest.warns(DataWarning, match=words):
         read_spect(one_head(tmp_path, keys + "\n"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "factor"),
+    [
+        ("NUD/rescale slope := 0.5", 0.5),
+        ("quantification units := +5e-01\nNUD/rescale slope := +5e-01", 0.5),
+        ("data rescale slope := 2\ndata rescale offset := 0\nquantification units := 1", 2),
+        ("X_offset := {0,0,0}\nY_offset := {0,0,0}\ngantry tilt angle (degrees) := n/a", 1),
+        ("type of data := non-gated\nnumber of time windows := none\ncollimator := LEHR", 1),
+    ],
+)
+def test_slopes_are_applied_once_and_harmless_keys_pass(tmp_path, keys, factor):
+    study = read_spect(one_head(tmp_path, keys + "\n")).study
+    assert np.sum(study.counts) == factor * seen_at(70 - STEPS).sum()
+
+
+def test_static_images_without_views_are_planar(tmp_path):
+    with pytest.raises(InputError, match="planar"):
+        read_spect(interfile(tmp_path, seen_at(0), "type of data := Static\n"))
+
+
+def test_heads_may_differ_by_rounding(tmp_path):
+    keys = (
+        "number of detector heads := 2\n" + ONE_HEAD + orbit(250, "CW").replace(":= 4", ":= 4.001")
+    )
+    assert read_spect(interfile(tmp_path, seen_at([70 - STEPS, 250 - STEPS]), keys)).grid[0] == 4
 
 
 def test_public_projections_are_read_without_a_warning(data):
@@ -312,6 +346,7 @@ def test_an_orientation_against_the_angle_is_pointed_out(tmp_path):
         ({"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO"]}, 2, "ungated"),
         ({"heads": [{"CollimatorType": "PARA"}] * 2}, 2, "StartAngle of its own"),
         ({"heads": [{"CollimatorType": "FANB"}] * 2}, 2, "FANB"),
+        ({"heads": [{"CollimatorGridName": "SMARTZOOM"}] * 2}, 2, "SMARTZOOM"),
         ({"AngularViewVector": [1] * 24}, 2, "every view once"),
     ],
 )

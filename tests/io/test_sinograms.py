@@ -72,7 +72,7 @@ def test_interfile_geometry(header, newline, encoding):
         ("Inner ring", "Outer ring", "inner ring diameter"),
         (COMMENT, "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic) := Generic", "ring"),
         (COMMENT, "data format := CoincidenceList\n%number of projections := 344", "list-mode"),
-        (COMMENT, "type of data := Static", "planar"),
+        (COMMENT, "type of data := Curve", "curves"),
         (COMMENT, "matrix size [5] := 7\nnumber of dimensions := 5", "flight, .* only from .npz"),
         ("{None}", "{arc correction}", "no 'effective central bin size"),
         ("!INTERFILE", "", "must be an .npz"),

@@ -34,7 +34,7 @@ _KEYWORDS = """
     EnergyWindowLowerLimit EnergyWindowUpperLimit DetectorInformationSequence CollimatorType
     RotationInformationSequence StartAngle AngularStep RotationDirection RadialPosition ScanArc
     NumberOfFramesInRotation TableTraverse CenterOfRotationOffset CorrectedImage
-    ZoomCenter GantryDetectorTilt TypeOfDetectorMotion
+    CollimatorGridName ZoomCenter GantryDetectorTilt TypeOfDetectorMotion
     RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence CodeValue
     RealWorldValueMappingSequence RealWorldValueFirstValueMapped RealWorldValueLastValueMapped
     RealWorldValueLUTData

@@ -7,7 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfilt.errors import InputError, warn
-from jaxfilt.io.cameras import CONTINUOUS, camera_arrays, chosen_window, not_parallel
+from jaxfilt.io.cameras import (
+    CONTINUOUS,
+    camera_arrays,
+    check_collimator_name,
+    chosen_window,
+    not_parallel,
+)
 from jaxfilt.io.dicom.files import read_planes
 from jaxfilt.io.dicom.pixels import read_pixels
 from jaxfilt.io.dicom.planes import Plane, Tags
@@ -40,6 +46,7 @@ def _check_kind(planes: list[Plane]) -> None:
     for head in heads:
         if (collimator := head.text("CollimatorType")) not in ("", "PARA", "UNKN"):
             raise not_parallel(collimator)
+        check_collimator_name(head.text("CollimatorGridName"))
     centred = "COR" in first.text("CorrectedImage")
     for name in ["ZoomCenter", "GantryDetectorTilt"] + ["CenterOfRotationOffset"] * (not centred):
         if any(any(head.numbers(name)) for head in heads):
