@@ -89,6 +89,15 @@ def test_attenuation_kinetics_and_noise_are_no_fault(angles):
         check(counts_of(angles, **options), angles)
 
 
+@pytest.mark.parametrize("extent", [0, 360])
+def test_some_pairs_stand_for_many_heads(extent):
+    angles = orbit(np.arange(64) * 360 / 64, extent, 3)
+    counts = counts_of(angles, mu=0.15, centre=12, total=1e7)
+    check(counts, angles, BINS - 12)
+    with pytest.warns(DataWarning, match="rotation were 12 mm"):
+        check(counts, angles)
+
+
 def test_gains_gaps_slices_and_the_order_of_bins_are_allowed_for():
     gains = np.random.default_rng(1).uniform(0.5, 1.5, 48)
     counts = np.stack([0 * (one := counts_of(ONE, centre=12)), one, one]) * gains

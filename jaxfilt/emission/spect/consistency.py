@@ -5,12 +5,11 @@ a mere difference between conjugate views, which attenuation and kinetics also m
 is doubted only if one of the usual faults, once undone, removes most of that difference.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfilt.emission.spect.conjugates import SAME_DEG, Head, Views, mirrored, mismatch
 from jaxfilt.emission.spect.scan import SpectScan
@@ -19,6 +18,7 @@ from jaxfilt.errors import warn
 _WIDTHS = 1, 2, 4  # of the edge filter, in bins
 _LEAST_BINS, _MOST_BINS = 16, 128
 _LEAST_VIEWS, _MOST_VIEWS = 6, 32  # the second for each pair of heads
+_MOST_PAIRS, _MOST_OPPOSED = 36, 6  # of heads; eight heads have no more
 _CONVERGENCES_DEG = np.outer([1, -1], [10, 20, 30, 45, 60, 80]).ravel()  # at the head's edge
 _AGREEING = 0.8  # of the views, on a shift
 _MOST_UNEXPLAINED = 0.1  # of the variance of the centroids
@@ -107,9 +107,26 @@ def _of_centre(own: Views, stated: Views, width: float, step_mm: float) -> Itera
         )
 
 
+def _meeting(
+    heads: list[Head], among: Bool[np.ndarray, "heads heads"], turn: float, reach: float = SAME_DEG
+) -> list[tuple[Head, Head]]:
+    """Pairs whose second head has a view `turn` degrees from one of the first's. Of many, some."""
+    # One bin tells whether a view is known.
+    marks = [np.where(np.isfinite(x.edges).any(1, keepdims=True), 0, np.nan) for x in heads]
+    owners = np.repeat(np.arange(len(heads)), [len(x) for x in marks])
+    angles, own = np.concatenate([x.angles for x in heads])[:, None] + turn, np.vstack(marks)
+    meets = np.zeros_like(among)
+    for k, (head, mark) in enumerate(zip(heads, marks, strict=True)):
+        seen = np.isfinite(own + head._replace(edges=mark).at(angles, reach))
+        meets[owners[seen[:, 0]], k] = True
+    pairs = np.argwhere(meets & among)
+    chosen = np.linspace(0, len(pairs) - 1, min(len(pairs), _MOST_PAIRS)).round().astype(int)
+    return [(heads[i], heads[j]) for i, j in pairs[chosen]]
+
+
 def _of_opposed_views(heads: list[Head], width: float, step_mm: float) -> Iterator[_Trial]:
     pairs = []
-    for one, other in itertools.combinations_with_replacement(heads, 2):
+    for one, other in _meeting(heads, np.tri(len(heads), dtype=bool).T, 180):
         rows = np.flatnonzero(np.isfinite(one.edges + other.at(one.angles[:, None] + 180)).any(1))
         rows = rows[:: 1 + len(rows) // _MOST_VIEWS]
         pairs.append((Head(*(x[rows] for x in one)), other))
@@ -117,9 +134,9 @@ def _of_opposed_views(heads: list[Head], width: float, step_mm: float) -> Iterat
     def opposite(turn: np.ndarray | float) -> Views:
         return mirrored(np.vstack([b.at(a.angles[:, None] + 180 - turn) for a, b in pairs]))
 
-    own, stated = np.vstack([a.edges for a, _ in pairs]), opposite(0)
-    if len(own) < _LEAST_VIEWS:
+    if sum(len(a.edges) for a, _ in pairs) < _LEAST_VIEWS:
         return
+    own, stated = np.vstack([a.edges for a, _ in pairs]), opposite(0)
     yield from _of_centre(own, stated, width, step_mm)
     # With converging holes, a line at the angle γ to the normal is seen again after 180° ± 2γ.
     for edge in _CONVERGENCES_DEG:
@@ -150,14 +167,16 @@ def _stands_still(heads: list[Head]) -> bool:
 
 
 def _of_direction(
-    heads: list[Head], angles: np.ndarray, pairs: list[tuple[int, int]], width: float
+    heads: list[Head], angles: np.ndarray, among: Bool[np.ndarray, "heads heads"], width: float
 ) -> Iterator[_Trial]:
     """Where one head takes over from another, the two see through the same attenuation."""
     reach = 1.05 * np.median(np.abs((np.diff(angles, axis=0) + 180) % 360 - 180))
 
     def at_handovers(heads: list[Head]) -> float:
-        own = np.vstack([heads[i].edges for i, _ in pairs])
-        others = np.vstack([heads[j].at(heads[i].angles[:, None], reach) for i, j in pairs])
+        if not (pairs := _meeting(heads, among, 0, reach)):
+            return np.nan
+        own = np.vstack([a.edges for a, _ in pairs])
+        others = np.vstack([b.at(a.angles[:, None], reach) for a, b in pairs])
         return float(mismatch(own, others, width))
 
     turned = [
@@ -173,13 +192,16 @@ def _trials(
     heads: list[Head], angles: np.ndarray, width: float, step_mm: float
 ) -> Iterator[_Trial]:
     yield from _of_opposed_views(heads, width, step_mm)
-    others = []
-    for i, j in itertools.combinations(range(len(heads)), 2):
-        if np.all(np.abs((angles[:, j] - angles[:, i]) % 360 - 180) < SAME_DEG):
-            yield from _of_opposed_heads(heads[i], heads[j], width)
-        else:
-            others.append((i, j))
-    if others and len(angles) > 1:
+
+    def disagreement(pair: tuple[Head, Head]) -> float:
+        opposite = mirrored(pair[1].at(pair[0].angles[:, None] + 180))
+        return float(np.nan_to_num(mismatch(pair[0].edges, opposite, width)))
+
+    opposed = np.array([(np.abs((angles.T - x) % 360 - 180) < SAME_DEG).all(1) for x in angles.T])
+    pairs = [(heads[i], heads[j]) for i, j in np.argwhere(np.triu(opposed))]
+    for one, other in sorted(pairs, key=disagreement)[-_MOST_OPPOSED:]:
+        yield from _of_opposed_heads(one, other, width)
+    if (others := np.triu(~opposed, 1)).any() and len(angles) > 1:
         yield from _of_direction(heads, angles, others, width)
 
 
