@@ -40,7 +40,7 @@ def tau(
     estimate: Float[ArrayLike, "frames *pixels"], truth: Float[ArrayLike, "frames *pixels"]
 ) -> Float[np.ndarray, " frames"]:
     """Each frame's relative error, whose mean is the τ_avg of Qranfal and Byrne."""
-    frames = zip(np.asanyarray(estimate), np.asanyarray(truth), strict=True)
+    frames = zip(np.ma.asarray(estimate), np.ma.asarray(truth), strict=True)
     return np.array([relative_error(*frame) for frame in frames])
 
 

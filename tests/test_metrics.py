@@ -10,7 +10,7 @@ ESTIMATE, TRUTH = np.ma.masked_equal([3.0, -999, 2, 1, 0], -999), np.array([4.0,
 def test_masked_entries_are_left_out():
     assert metrics.mse(ESTIMATE, TRUTH) == 5 / 4
     assert metrics.snr(ESTIMATE, TRUTH) == pytest.approx(14 / 5)
-    assert metrics.tau(ESTIMATE[None], TRUTH[None]) == pytest.approx(0.2**0.5)
+    assert metrics.tau([ESTIMATE], [TRUTH]) == pytest.approx(0.2**0.5)
     assert metrics.qr(ESTIMATE, TRUTH) == 3 / 4
     assert metrics.cnr(ESTIMATE, [1, 1, 1, 0, 0]) == 4
 

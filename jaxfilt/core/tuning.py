@@ -22,10 +22,12 @@ from jaxfilt.core.hosts import team
 from jaxfilt.core.mapped import pieces
 from jaxfilt.core.status import Status
 from jaxfilt.core.tiles import map_tiles, voxel_count
-from jaxfilt.errors import InputError
+from jaxfilt.errors import InputError, warn
 
 Model = TypeVar("Model")
 Loss = Callable[[Any, Any, Any, Any], Float[Array, ""]]
+
+_TOLERATED_FAILURES = 0.01  # of a minibatch
 
 
 class Stop(enum.StrEnum):
@@ -47,8 +49,7 @@ class Stop(enum.StrEnum):
             ),
             Stop.NON_FINITE: (
                 "The loss or its gradient was not finite, so the last good values were kept. "
-                "Start closer, take smaller steps or use float64, and see that Q and R stay "
-                "symmetric and positive semi-definite."
+                "Start closer, take smaller steps, or use float64."
             ),
             Stop.CONSTANT_DATA: "No series both varies and is finite, so nothing was learned.",
         }[self]
@@ -80,27 +81,41 @@ class Tuned:
         return with_fields(model, {name: jnp.asarray(x, float) for name, x in self.values.items()})
 
 
-def _negative_log_likelihood(
-    filter: Filter, model: Any, series: Array, inputs: Any, target: Any
-) -> Float[Array, ""]:
-    run = run_filter(filter, model, series, inputs)
-    poison = jnp.where(run.status == Status.INVALID_COVARIANCE, jnp.nan, 0)
-    return poison - run.log_likelihood  # type: ignore[operator]
+def _loss_and_failures(
+    objective: Filter | Loss, model: Any, series: Array, inputs: Any, target: Any
+) -> tuple[Float[Array, ""], Float[Array, " statuses"]]:
+    """The second is 1 at the series' status, so that a mean gives each one's share."""
+    if not isinstance(objective, Filter):
+        return objective(model, series, inputs, target), jnp.zeros(0)
+    run: Any = run_filter(objective, model, series, inputs)
+    return -run.log_likelihood, (run.status == np.arange(len(Status))).astype(float)
 
 
 def _one_series(
-    loss: Loss, model: Any, values: dict[str, Array], inputs: Any, series: Array, target: Any
-) -> tuple[Array, dict[str, Array]]:
-    return jax.value_and_grad(lambda x: loss(with_fields(model, x), series, inputs, target))(values)
+    objective: Any, model: Any, values: dict[str, Array], inputs: Any, series: Array, target: Any
+) -> tuple[tuple[Array, Array], dict[str, Array]]:
+    def loss(values: dict[str, Array]) -> tuple[Array, Array]:
+        return _loss_and_failures(objective, with_fields(model, values), series, inputs, target)
+
+    return jax.value_and_grad(loss, has_aux=True)(values)
+
+
+def _warn_of_failures(shares: Float[np.ndarray, " statuses"]) -> None:
+    for status, share in zip(Status, shares, strict=False):
+        if status != Status.OK and share > _TOLERATED_FAILURES:
+            warn(
+                f"With the tuned values, {share:.0%} of the series have the status {status.name}, "
+                f"so those values may be wrong. {status.message}"
+            )
 
 
 @eqx.filter_jit
 def _value_and_gradient(
-    loss: Loss, model: Any, inputs: Any, fields: dict[str, Trainable], free: Any, batch: Any
-) -> tuple[Array, Any, dict[str, Array]]:
+    objective: Any, model: Any, inputs: Any, fields: dict[str, Trainable], free: Any, batch: Any
+) -> tuple[Any, Any, dict[str, Array]]:
     """Each tile is differentiated by itself, while its checkpoints are still in the cache."""
     values, pull_back = jax.vjp(lambda x: {name: fields[name].value(x[name]) for name in x}, free)
-    each = map_tiles(eqx.Partial(_one_series, loss, model, values, inputs), *batch)
+    each = map_tiles(eqx.Partial(_one_series, objective, model, values, inputs), *batch)
     value, gradient = jax.tree.map(lambda leaf: leaf.mean(axis=0), each)
     return value, pull_back(gradient)[0], values
 
@@ -180,10 +195,8 @@ def tune(
     everything = jax.tree.map(lambda x: np.asarray(masked_as_nan(x)), (data, targets))
     voxel_count(everything)
     fields = {name: trainable_field(model, name, kind) for name, kind in trainable.items()}
-    loss: Any = objective
     if isinstance(objective, Filter):
         check_matrices(model)
-        loss = eqx.Partial(_negative_log_likelihood, objective)
     free = {name: jnp.zeros_like(part.start) for name, part in fields.items()}
     optimizer = optimizer or default_optimizer(steps)
 
@@ -192,7 +205,7 @@ def tune(
         updates, state = optimizer.update(gradient, state, free)
         return jax.tree.map(jnp.add, free, updates), state
 
-    state, history = optimizer.init(free), []
+    state, history, failures = optimizer.init(free), [], np.zeros(0)
     latest: deque[Any] = deque(maxlen=1 + steps // 4)
     good = {name: np.asarray(constraints.field(model, name), float) for name in trainable}
     usable = np.flatnonzero(np.concatenate(list(map(_informative, pieces(data)))))
@@ -203,18 +216,19 @@ def tune(
         own = team().share(chosen := next(batches))
         batch = take(everything, own if len(own) else chosen[:1])
         *means, values = jax.device_get(
-            _value_and_gradient(loss, model, inputs, fields, free, batch)
+            _value_and_gradient(objective, model, inputs, fields, free, batch)
         )
         found = (*team().total(means, len(own) / len(chosen)), values)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)):
             stop = Stop.NON_FINITE
             break
-        value, gradient, good = found
+        (value, failures), gradient, good = found
         history.append(value)
         latest.append(gradient)
         free, state = descend(free, state, gradient)
     if stop == Stop.FINISHED and _still_moving(list(latest), history[-1]):
         stop = Stop.STILL_MOVING
+    _warn_of_failures(failures)
     values = {name: np.asarray(good[name]) for name in trainable}
     tuned_model = with_fields(model, {name: jnp.asarray(x) for name, x in values.items()})
     return Tuned(values, np.array(history, float), stop, tuned_model)

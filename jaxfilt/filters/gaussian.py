@@ -14,6 +14,7 @@ from jaxfilt.core.checks import (
     as_observation,
     as_transition,
     is_invalid_covariance,
+    is_invalid_start,
     shaped,
 )
 from jaxfilt.core.driver import Filter, Observation, StepInfo
@@ -107,12 +108,13 @@ class Update(NamedTuple):
     lost_innovation: Bool[Array, ""]
     gain: Float[Array, "n m"]
     noise: Float[Array, "m m"]  # R where it counts
+    predicted_variances: Float[Array, " n"]
     inherited_error: Float[Array, " n"]  # of each new variance, from the rounding of the old one
 
 
-def is_exact(noise: Float[Array, "m m"]) -> Bool[Array, ""]:
+def is_exact(noise: Float[Array, "m m"], measured: Bool[Array, " m"]) -> Bool[Array, ""]:
     """Such a measurement may rightly leave no variance, against which any rounding looks large."""
-    return jnp.any(diagonal(noise) == 0)
+    return jnp.any(jnp.where(diagonal(noise) == 0, measured, False))
 
 
 def failure_after(
@@ -121,7 +123,9 @@ def failure_after(
     """A state's `lost_precision`. An error far below Q harms nothing."""
     variances = jnp.abs(diagonal(update.belief.covariance)) + diagonal(process_noise)
     lost = update.lost_innovation | jnp.any(update.inherited_error > variances)
-    invalid = is_invalid_covariance(process_noise) | is_invalid_covariance(update.noise)
+    invalid = is_invalid_covariance(
+        process_noise, update.predicted_variances
+    ) | is_invalid_covariance(update.noise)
     now = jnp.where(lost, float(Status.NUMERICAL_FAILURE), 0)
     now = jnp.where(invalid, float(Status.INVALID_COVARIANCE), now)
     return jnp.where(earlier > 0, earlier, now)
@@ -145,9 +149,11 @@ def condition(
     lost = news.measured & ~(news.factors.pivots > rounding(terms) * jnp.abs(terms))
     left = 1 - jnp.sum(gain * slope.T, 1)
     error = left * left * diagonal(belief.covariance)
-    error *= jnp.where(is_exact(own_noise), 0, 2 * rounding(error))
+    error *= jnp.where(is_exact(own_noise, news.measured), 0, 2 * rounding(error))
     own_noise = where_measured(news.measured, own_noise, 0)
-    return Update(posterior, news, jnp.any(lost), gain, own_noise, error)
+    return Update(
+        posterior, news, jnp.any(lost), gain, own_noise, diagonal(belief.covariance), error
+    )
 
 
 class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
@@ -161,7 +167,7 @@ class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
                 "model",
             )
         mean, covariance = as_gaussian(model.initial(), "initial")
-        failure = jnp.where(is_invalid_covariance(covariance), int(Status.INVALID_COVARIANCE), 0)
+        failure = jnp.where(is_invalid_start(covariance), int(Status.INVALID_COVARIANCE), 0)
         return GaussianState(mean, symmetric(covariance), failure.astype(mean.dtype))
 
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:

@@ -230,8 +230,9 @@ def _iterate(
     if start is not None and start.shape != prior.mean.shape:
         raise InputError(f"start has shape {start.shape}; it must be {prior.mean.shape}.", "start")
     search = begin_search((prior.mean if start is None else start).astype(frames.dtype))
+    factors = factorise(prior.covariance)
     # A parameter without variance would get no precision, and so be free where it was to be fixed.
-    singular = jnp.any(factorise(prior.covariance).inverse_pivots == 0)
+    singular = jnp.any((factors.inverse_pivots == 0) & (factors.pivots < jnp.inf))
     search = search._replace(
         status=first_failure(
             (jnp.any(jnp.isinf(frames)), Status.INFINITE_DATA),

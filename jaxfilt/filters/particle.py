@@ -16,11 +16,19 @@ from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.fuzzy import from_fuzzy
-from jaxfilt.filters.gaussian import noise_of, observation_of, process_noise_of, where_measured
+from jaxfilt.filters.gaussian import (
+    innovation,
+    noise_of,
+    observation_of,
+    process_noise_of,
+    where_measured,
+)
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.proposals import Proposed, draw, from_prior, from_taylor, from_unscented
 
 PROPOSALS = {"gfpf": from_fuzzy, "upf": from_unscented, "taylor": from_taylor, "sir": from_prior}
+_MOST_WEIGHT, _ALL_WEIGHT = 0.5, 0.999
+_FAR = 6  # sds of a chi-square; for one measurement, a residual of three sds
 
 
 class ParticleState(eqx.Module):
@@ -62,25 +70,45 @@ def systematic_resample(
     return jnp.minimum(chosen, count - 1)
 
 
-def _has_collapsed(cloud: ParticleState, parents: Float[Array, "particles n"]) -> Bool[Array, ""]:
-    """Whether copies of one particle, or of one value of a constant, have most of the weight.
+def _copies_dominate(
+    cloud: ParticleState, parents: Float[Array, "particles n"], noiseless: Bool[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether one value has most of the weight, where no process noise will part its copies again.
 
-    The effective size misses copies, which never part again where there is no process noise.
+    That is a constant's value, or a whole particle's. The effective size does not see copies.
     """
     weights, x = jnp.exp(cloud.log_weights), cloud.particles
     # Resampling keeps copies side by side, so such a group holds the middle of the weight.
-    same = x == x[jnp.argmax(jnp.cumsum(weights) >= 0.5)]
-    same = jnp.column_stack([jnp.all(same, 1), same | ~jnp.all(x == parents, 0)])
-    return jnp.any((matmul(weights, same.astype(weights.dtype)) > 0.5) & ~jnp.all(same, 0))
+    same = x == x[jnp.argmax(jnp.cumsum(weights) >= _MOST_WEIGHT)]
+    lasting = jnp.append(jnp.all(x == parents, 0), noiseless)
+    same = jnp.column_stack([same, jnp.all(same, 1)])
+    dominant = matmul(weights, same.astype(weights.dtype)) > _MOST_WEIGHT
+    return jnp.any(dominant & lasting & ~jnp.all(same, 0))
 
 
-def _has_invalid_noise(
-    model: StateSpaceModel, state: Float[Array, " n"], observation: Observation
-) -> Bool[Array, ""]:
+def _lasting_failure(
+    model: StateSpaceModel,
+    observation: Observation,
+    parents: Float[Array, "particles n"],
+    cloud: ParticleState,
+    may_collapse: bool,
+) -> Int[Array, ""]:
+    """A cloud recovers from a frame with few good particles, but not from one with none."""
     value, inputs = observation
-    noise = noise_of(model, observation_of(model, inputs)(state), inputs)
-    invalid = is_invalid_covariance(where_measured(value == value, noise, 0))
-    return invalid | is_invalid_covariance(process_noise_of(model, len(state), inputs))
+    heaviest = cloud.particles[jnp.argmax(cloud.log_weights)]
+    expected = observation_of(model, inputs)(heaviest)
+    R, Q = noise_of(model, expected, inputs), process_noise_of(model, len(heaviest), inputs)
+    news = innovation(value, Gaussian(expected, R))
+    invalid = is_invalid_covariance(where_measured(news.measured, R, 0))
+    invalid |= is_invalid_covariance(Q, jnp.var(cloud.particles, 0))
+    count, weight = jnp.sum(news.measured), jnp.exp(jnp.max(cloud.log_weights))
+    far = jnp.sum(news.whitened**2) > count + _FAR * jnp.sqrt(2.0 * count)
+    collapsed = weight > jnp.where(far, _MOST_WEIGHT, _ALL_WEIGHT)
+    collapsed |= _copies_dominate(cloud, parents, jnp.all(Q == 0))
+    return first_failure(
+        (invalid, Status.INVALID_COVARIANCE),
+        (collapsed & (not may_collapse), Status.PARTICLES_COLLAPSED),
+    )
 
 
 class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
@@ -147,17 +175,15 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
             proposed.particles, log_weights - total, jax.random.key_data(key), proposed.covariances
         )
         fuzzy = self.method == "gfpf"  # whose spread means nothing, wide or not
-        heaviest = cloud.particles[jnp.argmax(log_weights)]
-        failure = first_failure(
-            (state._failure != Status.OK, state._failure),
-            (_has_invalid_noise(model, heaviest, observation), Status.INVALID_COVARIANCE),
-            (not fuzzy and _has_collapsed(cloud, parents.particles), Status.PARTICLES_COLLAPSED),
-        )
+        failure = _lasting_failure(model, observation, parents.particles, cloud, fuzzy)
+        failure = jnp.where(state._failure != Status.OK, state._failure, failure)
         cloud = dataclasses.replace(cloud, _failure=failure)
         return cloud, StepInfo(jnp.full_like(total, jnp.nan) if fuzzy else total)
 
     def status(self, state: ParticleState) -> Int[Array, ""]:
+        heaviest = jnp.exp(jnp.max(state.log_weights))
         return first_failure(
             (state._failure != Status.OK, state._failure),
             (~jnp.all(jnp.isfinite(state.mean)), Status.NUMERICAL_FAILURE),
+            (self.method != "gfpf" and heaviest > _MOST_WEIGHT, Status.PARTICLES_COLLAPSED),
         )

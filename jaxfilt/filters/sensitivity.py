@@ -8,9 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.checks import as_gaussian, as_observation, as_transition, is_invalid_covariance
+from jaxfilt.core.checks import (
+    as_gaussian,
+    as_observation,
+    as_transition,
+    is_invalid_covariance,
+    is_invalid_start,
+)
 from jaxfilt.core.driver import Filter, Observation, StepInfo
-from jaxfilt.core.linalg import matmul, symmetric
+from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
 from jaxfilt.core.sums import RunningSum
 from jaxfilt.core.tangents import push_forward
@@ -124,7 +130,7 @@ class SensitivityFilter(Filter[ParametricModel, Evidence]):
         )
         zeros = jnp.zeros_like(self._directions)
         sums = zeros, zeros[0], RunningSum(zeros[0, 0], zeros[0, 0])
-        flags = jnp.any(belief.covariance != 0), is_invalid_covariance(belief.covariance)
+        flags = jnp.any(belief.covariance != 0), is_invalid_start(belief.covariance)
         return Evidence(belief, sensitivity, *sums, *sums, zeros[0, 0], *flags)
 
     def step(
@@ -165,6 +171,8 @@ class SensitivityFilter(Filter[ParametricModel, Evidence]):
             state.volume.plus(jnp.sum(log_sds)),
             state.count + jnp.sum(jnp.where(news.measured, 1.0, 0.0).astype(errors.dtype)),
             uncertain,
-            state.invalid | invalid | is_invalid_covariance(process_noise),
+            state.invalid
+            | invalid
+            | is_invalid_covariance(process_noise, diagonal(belief.covariance)),
         )
         return evidence, StepInfo(news.log_likelihood)

@@ -43,7 +43,12 @@ def _smoothed(
 
 
 def _look_back(
-    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, later: Gaussian, inputs: Any
+    filter: GaussianFilter,
+    model: StateSpaceModel,
+    filtered: Gaussian,
+    later: Gaussian,
+    inputs: Any,
+    measured: Bool[Array, " m"],
 ) -> tuple[Gaussian, Bool[Array, ""]]:
     """A frame's state given all frames, from the next frame's, and whether rounding decides it.
 
@@ -59,7 +64,7 @@ def _look_back(
     allowed = _MOST_SHIFT * jnp.sqrt(variances) + rounding(noise) * jnp.abs(smoothed.mean)
     shifted = jnp.abs(other.mean - smoothed.mean) > allowed
     widened = jnp.abs(diagonal(other.covariance - smoothed.covariance)) > _MOST_SHIFT * variances
-    exact = is_exact(noise_of(model, observation_of(model, inputs)(later.mean), inputs))
+    exact = is_exact(noise_of(model, observation_of(model, inputs)(later.mean), inputs), measured)
     return smoothed, jnp.any(shifted | widened) & ~exact
 
 
@@ -92,13 +97,15 @@ def _smooth(
 ) -> Solution[GaussianState]:
     run = scan_frames(filter, model, frames, inputs, lambda x: Gaussian(x.mean, x.covariance))
 
+    measured = jnp.any(frames == frames, 0)
+
     # Each frame's inputs ride along to the frame before, so that no history has to be shifted.
     def step(carry: tuple[Gaussian, Any, Array, Array], frame: Any) -> tuple[Any, Gaussian]:
         (later, later_inputs, is_last, lost), (filtered, inputs) = carry, frame
         smoothed, lost_now = jax.tree.map(
             lambda last, other: jnp.where(is_last > 0, last, other),
             (filtered, False),
-            _look_back(filter, model, filtered, later, later_inputs),
+            _look_back(filter, model, filtered, later, later_inputs, measured),
         )
         return (smoothed, inputs, 0 * is_last, lost | lost_now), smoothed
 

@@ -50,8 +50,6 @@ def converge(
         local, (gain, forgone) = update(problem, local, steps, tolerance)
         if not np.isfinite(gain) or not np.isfinite(local.slope).all():
             return local, Status.NUMERICAL_FAILURE
-
-            print("DBG", _, gain / enough, forgone / enough, flush=True)
         # A step that had to be cut gains little however far off the optimum is.
         if max(gain, forgone) <= enough:
             return local, Status.OK

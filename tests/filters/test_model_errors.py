@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 
 from jaxfilt import (
     Augmented,
+    DataWarning,
     Gaussian,
     InputError,
     LinearModel,
     ParametricModel,
     Status,
-    Stop,
     map_voxels,
     run_batch,
     run_filter,
@@ -62,7 +62,7 @@ class Level(ParametricModel):
         return self.Q
 
     def observation_noise(self, expected, inputs):
-        return jnp.eye(1)
+        return 1.0
 
 
 LEVEL = Level(Gaussian(np.array([0]), np.array([[4]])), 0 * ONE)
@@ -84,7 +84,7 @@ LEVEL = Level(Gaussian(np.array([0]), np.array([[4]])), 0 * ONE)
         ("observe returns", run_filter, (KF, changed(FUNCTIONS, h=lambda x: x[None]), Y)),
         ("^inputs holds", run_batch, (KF, LINEAR, Y[None], np.ones(4))),
         ("^Q is not symmetric", run_filter, (KF, changed(LINEAR, Q=ASYMMETRIC), Y)),
-        ("^Q is not positive", run_batch, (KF, changed(LINEAR, Q=-1e-9 * EYE), Y[None])),
+        ("^Q is not positive", run_batch, (KF, changed(LINEAR, Q=-0.01 * EYE), Y[None])),
         ("^R is not positive", run_smoother, (KF, changed(LINEAR, R=-0.1 * ONE), Y)),
         ("^The prior", run_filter, (KF, changed(LINEAR, prior=Gaussian(Y[:2], INDEFINITE)), Y)),
     ],
@@ -121,8 +121,21 @@ def test_the_iterated_filter_and_tuning_check_them_too():
     fixed = Gaussian(np.array([0]), np.array([[0]]))
     for wrong in (changed(LEVEL, Q=-0.01 * ONE), changed(LEVEL, given=fixed)):
         assert run_iterated(wrong, Y).status == Status.INVALID_COVARIANCE
-    tuned = tune(KF, changed(FUNCTIONS, Q=ASYMMETRIC), Y[None], trainable={"R": "positive"})
-    assert tuned.stop == Stop.NON_FINITE and "symmetric" in tuned.stop.message
+    with pytest.warns(DataWarning, match="100% of the series have the status INVALID_COVARIANCE"):
+        tune(KF, changed(FUNCTIONS, Q=ASYMMETRIC), Y[None], trainable={"R": "positive"}, steps=2)
+
+
+def test_a_process_noise_that_is_valid_up_to_rounding_passes():
+    rounding = np.array([[-1e-17, 6e-19], [4e-18, 0]])
+    right = run_filter(KF, changed(LINEAR, Q=0 * EYE), Y)
+    found = run_filter(KF, changed(LINEAR, Q=rounding), Y)
+    assert found.status == Status.OK and np.allclose(found.state.mean, right.state.mean)
+
+
+def test_a_flat_prior_and_scalar_noises_are_taken_as_meant():
+    found = run_iterated(Level(Gaussian(np.zeros(1), np.inf * ONE), 0), Y)
+    assert found.status == Status.OK
+    assert_allclose([found.mean[0], found.covariance[0, 0]], [Y.mean(), 1 / 5], rtol=1e-5)
 
 
 @pytest.mark.parametrize("size", [3, 30])

@@ -112,6 +112,18 @@ def test_a_cloud_that_collapses_is_flagged_though_later_frames_hide_it():
     assert found.status == Status.PARTICLES_COLLAPSED and found.state.effective_size > 100
 
 
+def test_a_dip_that_is_on_target_counts_only_in_the_last_frame():
+    model = LinearModel(Gaussian(np.zeros(1), 1e4 * np.eye(1)), *4 * [np.eye(1)])
+    filter = ParticleFilter(jax.random.key(0), 200)
+    first = jax.vmap(lambda y: run_filter(filter, model, y[None]))(np.linspace(-50, 50, 40))
+    later = jax.vmap(lambda y: run_filter(filter, model, y + np.zeros(9)))(np.linspace(-50, 50, 40))
+    heaviest = np.exp(first.state.log_weights.max(1))
+    on_target = np.abs(first.state.mean[:, 0] - np.linspace(-50, 50, 40)) < 1
+    dips = (heaviest > 0.5) & (heaviest < 0.99) & on_target
+    assert dips.sum() > 3 and np.all(first.status[dips] == Status.PARTICLES_COLLAPSED)
+    assert not later.status[dips].any()
+
+
 def test_a_constant_that_resampling_has_left_with_one_value_is_flagged():
     def run(variance):
         prior = Gaussian(np.zeros(2), np.diag([1, variance]))

@@ -65,6 +65,13 @@ def test_exact_measurements_are_no_loss_of_precision():
     assert_allclose(found.history.mean[:-1], np.c_[y[:-1], np.diff(y)], atol=1e-3)
 
 
+def test_an_exact_channel_that_is_never_measured_excuses_nothing():
+    y = np.c_[np.random.default_rng(0).normal(size=40), np.full(40, np.nan)]
+    prior = Gaussian(np.zeros(2), 1e8 * np.eye(2))
+    model = LinearModel(prior, TREND, 0.01 * np.eye(2), np.eye(2), np.diag([1.0, 0]))
+    assert run_filter(KalmanFilter(), model, y).status == Status.NUMERICAL_FAILURE
+
+
 def _steep(xp, x):
     """Each is finite at all sigma points, though a part of it overflows, vanishes or is NaN."""
     return xp.stack(
