@@ -24,7 +24,7 @@ from jaxfilt.kinetics.solver import Fitted, Solver
 _SCALE = 2.0
 _TRIED = np.array([1.0, 0.0, -0.7, 40.0])  # multiples of the typical value
 _NEAR_ZERO = 3.0  # standard deviations
-_SCALE_OF_OWN = 3.0  # in median sizes of the estimates
+_SCALE_OF_OWN = 2.0  # in median sizes of the estimates
 _VAGUE = 30.0  # times the study's median standard deviation
 _ENOUGH_TO_AVERAGE = 30  # curves
 
@@ -87,25 +87,35 @@ def in_the_datas_unit(solver: Solver, starts: Float[np.ndarray, "voxels p"]) -> 
     return solver._replace(dynamics=with_scales(solver.dynamics, scales))
 
 
-def _own_scale(value: np.ndarray, sd: np.ndarray, weak_scale: np.ndarray) -> float:
-    """For a prior that is narrower than the weak one: a scale from the size of the estimates.
+def _own_scales(
+    dynamics: Dynamics,
+    among: Bool[np.ndarray, " p"],
+    values: Float[np.ndarray, "voxels p"],
+    sd: Float[np.ndarray, "voxels p"],
+) -> dict[str, float]:
+    """For a prior that is narrower than the weak one: scales from the size of the estimates.
 
-    It is zero, for logarithms, unless many lie near zero. Those that are merely vague do not count.
+    They are zero, for logarithms, unless many estimates lie near zero and are not merely vague.
+    Then all are linear, as one's bias would pass to the others through their correlation.
     """
-    typical = weak_scale / _SCALE
-    tiny = np.mean((value < _NEAR_ZERO * sd) & (sd < typical / 5)) > 0.05
-    negative = np.mean((value < 0) & (sd < typical)) > 0.1
-    return float(_SCALE_OF_OWN * np.median(np.hypot(value, sd))) if tiny or negative else 0.0
+    scales, near_zero = {}, False
+    for i, name in enumerate(dynamics.names):
+        if name in dynamics.asinh_scales and among[i] and len(values):
+            value, spread, typical = values[:, i], sd[:, i], dynamics.asinh_scales[name] / _SCALE
+            near_zero |= np.mean((value < _NEAR_ZERO * spread) & (spread < typical / 5)) > 0.05
+            near_zero |= np.mean((value < 0) & (spread < typical)) > 0.1
+            scales[name] = _SCALE_OF_OWN * float(np.median(np.hypot(value, spread)))
+    return {name: scale * near_zero for name, scale in scales.items()}
 
 
 def for_population(solver: Solver, sample: Fitted) -> Solver:
     """With the coordinates in which to learn a population."""
-    scales, shared = dict(solver.dynamics.asinh_scales), shared_coordinates(solver.dynamics)
-    value, sd = sample.quantities[sample.status == Status.OK].astype(float).transpose(1, 2, 0)
-    for i, name in enumerate(solver.dynamics.names):
-        if name in scales and shared[i] and value.size:
-            scales[name] = _own_scale(value[i], sd[i], scales[name])
-    return solver._replace(dynamics=with_scales(solver.dynamics, scales))
+    dynamics, (values, sd) = (
+        solver.dynamics,
+        sample.quantities[sample.status == Status.OK].swapaxes(0, 1),
+    )
+    own = _own_scales(dynamics, shared_coordinates(dynamics), values, sd)
+    return solver._replace(dynamics=with_scales(dynamics, dynamics.asinh_scales | own))
 
 
 def for_drift(
@@ -118,10 +128,7 @@ def for_drift(
     """The coordinates, and starts that they can hold. What drifts stays on a log scale."""
     weak, good = with_signs(dynamics, weak_prior(dynamics, frames)), ~np.isnan(values[:, 0])
     scales = {
-        name: scale
-        for i, name in enumerate(dynamics.names)
-        if name in weak.asinh_scales and not drifting[i] and good.any()
-        if (scale := _own_scale(values[good, i], sd[good, i], weak.asinh_scales[name]))
+        name: x for name, x in _own_scales(weak, ~drifting, values[good], sd[good]).items() if x
     }
     signed = np.isin(dynamics.names, list(scales))
     return with_scales(dynamics, scales), np.where(signed | (values > 0), values, sd)
