@@ -58,7 +58,7 @@ def rough_fit(dynamics: Dynamics, library: Library, batch: Loaded) -> Fitted:
 
 
 def _noise_from_residuals(solver: Solver, voxels: Voxel, solved: Solved) -> NoiseShape:
-    fitted, slopes = _linearised(solver.dynamics, solved.search.trial, voxels.peak)
+    fitted, slopes = _linearised(solver.dynamics, np.asarray(solved.search.trial), voxels.peak)
     schedule = solver.dynamics.schedule
     steps = take(schedule.steps, schedule.step_of_frame)
     variances = variance(voxels.noise.T[..., None], fitted, steps.brevity) * steps.inverse_weight

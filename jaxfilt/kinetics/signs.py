@@ -24,7 +24,6 @@ from jaxfilt.kinetics.solver import Fitted, Solver
 _SCALE = 2.0
 _TRIED = np.array([1.0, 0.0, -0.7, 40.0])  # multiples of the typical value
 _NEAR_ZERO = 3.0  # standard deviations
-_SCALE_OF_OWN = 2.0  # in median sizes of the estimates
 _VAGUE = 30.0  # times the study's median standard deviation
 _ENOUGH_TO_AVERAGE = 30  # curves
 
@@ -104,18 +103,20 @@ def _own_scales(
             value, spread, typical = values[:, i], sd[:, i], dynamics.asinh_scales[name] / _SCALE
             near_zero |= np.mean((value < _NEAR_ZERO * spread) & (spread < typical / 5)) > 0.05
             near_zero |= np.mean((value < 0) & (spread < typical)) > 0.1
-            scales[name] = _SCALE_OF_OWN * float(np.median(np.hypot(value, spread)))
+            scales[name] = _SCALE * float(np.median(np.hypot(value, spread)))
     return {name: scale * near_zero for name, scale in scales.items()}
 
 
 def for_population(solver: Solver, sample: Fitted) -> Solver:
     """With the coordinates in which to learn a population."""
-    dynamics, (values, sd) = (
-        solver.dynamics,
-        sample.quantities[sample.status == Status.OK].swapaxes(0, 1),
-    )
+    dynamics, centre = solver.dynamics, solver.prior.centre.copy()
+    values, sd = sample.quantities[sample.status == Status.OK].swapaxes(0, 1)
     own = _own_scales(dynamics, shared_coordinates(dynamics), values, sd)
-    return solver._replace(dynamics=with_scales(dynamics, dynamics.asinh_scales | own))
+    for name, scale in own.items():
+        if scale:  # or the weak prior, from which learning starts, would pull as on a log scale
+            centre[dynamics.names.index(name)] = np.log(scale / _SCALE)
+    scaled = with_scales(dynamics, dynamics.asinh_scales | own)
+    return solver._replace(dynamics=scaled, prior=solver.prior._replace(centre=centre))
 
 
 def for_drift(
