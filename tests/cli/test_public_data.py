@@ -16,7 +16,8 @@ def test_pbr28_matches_the_published_volumes_of_distribution(data, jaxfilt):
     for curves in sorted(data.glob("pbr28/*_curves.csv")):
         supply = curves.with_name(curves.name.replace("curves", "input"))
         options = ["--model", "2tcm", "--input", supply, "--fit-delay", "--out", curves.stem]
-        assert jaxfilt("kinetics", curves, *options)[0] == 0
+        status, error = jaxfilt("kinetics", curves, *options)
+        assert status == 0 and "does not fit" not in error
         fits += rows(f"{curves.stem}/parameters.csv")
     assert len(fits) == 72 and {row["status"] for row in fits} == {"0"}
     for published in rows(data / "pbr28/published_vt.csv"):
@@ -45,10 +46,9 @@ def test_every_osipi_curve_is_within_tolerance(data, jaxfilt, model, count):
             curves.with_name(curves.name.replace("curves", x)) for x in ("input", "truth")
         )
         options = ["--model", model, "--input", supply, "--out", curves.stem]
-        assert (
-            jaxfilt("kinetics", curves, *options, *["--fit-delay"] * ("delay5" in curves.name))[0]
-            == 0
-        )
+        options += ["--fit-delay"] * ("delay5" in curves.name)
+        status, error = jaxfilt("kinetics", curves, *options)
+        assert status == 0 and "does not fit" not in error
         fits = {row["curve"]: row for row in rows(f"{curves.stem}/parameters.csv")}
         for expected in rows(truth):
             found = fits[expected.pop("curve")]
