@@ -24,6 +24,7 @@ def _effort(steps: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 _SETTLED = 1e-4  # a fall in cost for each free entry: a step of about 1% of its uncertainty
+_HARMLESS = 100  # times that, or 10%: near zero counts, the likelihood cuts even the last steps
 
 
 def update(
@@ -51,7 +52,7 @@ def converge(
         if not np.isfinite(gain) or not np.isfinite(local.slope).all():
             return local, Status.NUMERICAL_FAILURE
         # A step that had to be cut gains little however far off the optimum is.
-        if max(gain, forgone) <= enough:
+        if gain <= enough and forgone <= _HARMLESS * enough:
             return local, Status.OK
         if gain <= 0:
             break
