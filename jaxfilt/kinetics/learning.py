@@ -23,6 +23,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 6
 _STEPS = 80
 _FAR, _NEAR = 0.2, 0.05  # learning rates, from a guess and from the round before
 _FIRST_PROCESS_NOISE = 0.3
+_NO_GAIN = 1.0  # of a whole round, in log-likelihood
 _SOUND = (Stop.FINISHED, Stop.STILL_MOVING)
 # Process noise makes every pass several times dearer, so it must bring more than chance would
 # (in log-likelihood, in all) and enough to matter (for each curve).
@@ -147,9 +148,13 @@ def learn(
             if refit:
                 under = solver._replace(population=population)
                 sample = _fit(under, population.noise, curves, starts)
-            rounds.append(_improve(solver, population, sample, floor, _NEAR if refit else _FAR))
-            stop = rounds[-1].stop
-            if stop not in _SOUND or (stop == Stop.FINISHED and number >= least):
+            latest = _improve(solver, population, sample, floor, _NEAR if refit else _FAR)
+            # The log of a variance whose optimum is zero falls for ever, but the loss does not.
+            if refit and latest.stop == Stop.STILL_MOVING:
+                gain = count * abs(latest.history[-1] - rounds[-1].history[-1])
+                latest = latest._replace(stop=Stop.FINISHED) if gain < _NO_GAIN else latest
+            rounds.append(latest)
+            if latest.stop not in _SOUND or (latest.stop == Stop.FINISHED and number >= least):
                 return
 
     # Along what no curve shows, each further round can carry the prior further off.
