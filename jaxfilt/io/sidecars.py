@@ -11,6 +11,7 @@ from jaxfilt.io.columns import BLOOD_KEYS, TIME_KEYS, Column
 from jaxfilt.io.text import read_text
 from jaxfilt.io.units import is_curve_unit, same_unit
 
+_UNIT_KEYS = ("Units", "units", "Unit", "RadioactivityUnits")
 _DEEPEST = 4  # folders from the data set's root to a file: root, subject, session, pet
 
 
@@ -34,7 +35,8 @@ class Sidecar(NamedTuple):
     def unit(self, column: str | None = None) -> str | None:
         """Of an image, or of a table's column."""
         described = self.fields.get(column) if column else self.fields
-        unit = described.get("Units") if isinstance(described, dict) else None
+        named = described if isinstance(described, dict) else {}
+        unit = next((named[key] for key in _UNIT_KEYS if key in named), None)
         return unit if isinstance(unit, str) and unit not in ("", "n/a") else None
 
 

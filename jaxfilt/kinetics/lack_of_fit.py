@@ -25,6 +25,7 @@ _GROSS_MISFIT, _ALWAYS_TOLERATED = 20.0, 0.01
 # A nonlinear fit of noisy curves leaves a mean residual of its own, below this share of the noise.
 _BIAS_OF_THE_FIT = 0.15
 _HEAVY_NOISE = 0.3  # of the signal
+_MOST_FREQUENCIES = 256  # in a long series, these stand for all
 _STRAYS = 4  # fewer curves than this in a large study are left to the map
 
 _ADVICE = {
@@ -48,12 +49,13 @@ def chance_of(misfit: Float[np.ndarray, " n"], frames: int, parameters: int) -> 
     the residuals by their gain. The fit is taken to absorb slow frequencies with half of its
     parameters, as others, such as a blood volume, absorb fast ones.
     """
-    frequencies = np.linspace(parameters / 2, frames, max(frames - parameters, 1)) / frames
+    freedom = max(frames - parameters, 1)
+    frequencies = np.linspace(parameters / 2, frames, min(freedom, _MOST_FREQUENCIES)) / frames
     gains = (1 - np.cos(np.pi * frequencies)) ** 2
     grid = np.geomspace(1, 1e4, 81)
     weights = grid[:, None] * gains / gains.mean() - 1  # none is below -1
     steps = 1 - np.geomspace(1, 1e-3, 24)
-    log_bounds = -np.log1p(steps[:, None, None] * weights).sum(axis=2).max(axis=0) / 2
+    log_bounds = -np.log1p(steps[:, None, None] * weights).mean(axis=2).max(axis=0) * freedom / 2
     return np.exp(np.interp(np.log(misfit), np.log(grid), log_bounds))
 
 

@@ -151,7 +151,27 @@ def warn_of_vague_values(
         mean, without = value.mean(), value[~vague].mean()
         if abs(mean - without) > 0.1 * abs(without) + 3 * np.median(spread) / len(value) ** 0.5:
             warn(
-                f"The mean of {name} is {mean:.2g}, but {without:.2g} without the "
-                f"{vague.mean():.1%} of curves that hardly determine it. Use the median, or weight "
-                "by 1 / sd². For a leak near zero, patlak has no such outliers."
+                f"The mean of {name}, {mean:.2g}, rests on the {vague.mean():.1%} of curves that "
+                "hardly determine it, and its median is biased too. For a leak near zero, use "
+                "patlak; or average the curves first."
+            )
+
+
+def warn_of_kept_signs(
+    dynamics: Dynamics,
+    values: dict[str, np.ndarray],
+    sd: dict[str, np.ndarray],
+    good: Bool[np.ndarray, "*voxels"],
+) -> None:
+    """Beside a delay a blood volume stays positive, however near zero it is."""
+    some = thinned(np.atleast_1d(good), 10_000)
+    if not dynamics.schedule.max_delay or len(some[0]) < _ENOUGH_TO_AVERAGE:
+        return
+    for volume in (x for x in dynamics.model.parameters if x.fraction and x.scales_curve):
+        value, spread = (np.median(x[volume.name][some]) for x in (values, sd))
+        if value < min(_NEAR_ZERO * spread, (volume.typical or 0.5) / 2):
+            warn(
+                f"In most curves {volume.name} is near zero. With a fitted delay it is kept "
+                "positive, so its mean is too high, and other means may be off. Find the delay "
+                "from an average curve, shift the input by it, and fit without --fit-delay."
             )

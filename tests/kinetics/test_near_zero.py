@@ -63,7 +63,7 @@ def test_a_small_blood_volume_is_unbiased():
 def test_a_mean_that_rests_on_undetermined_leaks_gets_a_warning():
     clean = lsim((-2e-4 / 0.2, 2e-4, 1, 0.02), PLASMA, TIMES / 60)[1]
     curves = np.random.default_rng(0).normal(clean, 0.005, (600, 32))
-    with pytest.warns(DataWarning, match="mean of Ktrans .* Use the median"):
+    with pytest.warns(DataWarning, match="mean of Ktrans, .* use patlak"):
         result = fit(curves, "etofts", *STUDY)
     assert_allclose(np.median(result.values["Ktrans"]), 2e-4, rtol=0.15)
 
@@ -129,3 +129,14 @@ def test_what_enters_linearly_is_signed(model, max_delay, signed):
     frames = Frames(TIMES)
     dynamics = Dynamics(find_model(model, True), make_schedule(frames, STUDY[1], max_delay))
     assert list(with_signs(dynamics, weak_prior(dynamics, frames)).asinh_scales) == signed.split()
+
+
+def test_a_uniform_population_is_tuned_to_the_end():
+    assert fit(LEAKY, "patlak", *STUDY, tune=True).tuned.stop == Stop.FINISHED
+
+
+def test_a_blood_volume_that_a_delay_keeps_positive_gets_a_warning():
+    noise = np.random.default_rng(0).normal(0, 0.008, (600, 32))
+    fit(DESIGN @ [2e-3, 0.03] + noise, "patlak", *STUDY, fit_delay=True)
+    with pytest.warns(DataWarning, match="vp is near zero"):
+        fit(DESIGN @ [2e-3, 0.001] + noise, "patlak", *STUDY, fit_delay=True)
