@@ -160,6 +160,8 @@ class SensitivityFilter(Filter[ParametricModel, Evidence]):
         chain = jnp.concatenate([part.reshape(-1, columns) for part in forecast_slopes])
         J, K = (matmul(part, chain) for part in by_forecast)
         invalid = is_invalid_covariance(where_measured(news.measured, noise, 0))
+        if size == 1:  # without a forecast's variance beside it, a negative R fails by itself
+            invalid = jnp.where(uncertain, invalid, False)
         evidence = Evidence(
             belief,
             sensitivity,
