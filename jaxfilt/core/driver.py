@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import masked_as_nan
-from jaxfilt.core.checks import check_matrices
+from jaxfilt.core.covariances import check_matrices
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.sums import RunningSum
 from jaxfilt.core.unroll import compiled

@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilt.core import constraints
 from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.blocks import take
-from jaxfilt.core.checks import check_matrices
 from jaxfilt.core.constraints import Constraint, Trainable, trainable_field, with_fields
+from jaxfilt.core.covariances import check_matrices
 from jaxfilt.core.driver import Filter, run_filter
 from jaxfilt.core.hosts import team
 from jaxfilt.core.mapped import pieces

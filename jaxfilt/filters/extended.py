@@ -11,16 +11,13 @@ from jaxtyping import Array, Float
 from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import diagonal
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
 from jaxfilt.filters.gaussian import (
     GaussianFilter,
     GaussianState,
     Linearisation,
-    add_process_noise,
     finish_step,
     linearise,
-    noise_of,
-    observation_of,
-    transition_of,
 )
 
 

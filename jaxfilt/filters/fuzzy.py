@@ -10,7 +10,8 @@ from jaxfilt.core.driver import Observation
 from jaxfilt.core.lapack import safe_vmap
 from jaxfilt.core.linalg import diagonal, factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.gaussian import innovation, linearise, noise_of, observation_of
+from jaxfilt.filters.equations import noise_of, observation_of
+from jaxfilt.filters.gaussian import innovation, linearise
 from jaxfilt.filters.proposals import Proposed, forecast
 
 COEFFICIENTS = (0.9, 0.5, 0.1)  # a, b, c; the paper asks only that 1 > a > b > c > 0

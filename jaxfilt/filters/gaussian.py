@@ -9,14 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilt.core.checks import (
-    as_gaussian,
-    as_observation,
-    as_transition,
-    is_invalid_covariance,
-    is_invalid_start,
-    shaped,
-)
+from jaxfilt.core.covariances import is_invalid_covariance, is_invalid_start
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import (
     Factors,
@@ -30,6 +23,11 @@ from jaxfilt.core.linalg import (
 from jaxfilt.core.models import Gaussian, ParametricModel, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
+from jaxfilt.filters.equations import (
+    as_gaussian,
+    noise_of,
+    process_noise_of,
+)
 
 
 class GaussianState(eqx.Module):
@@ -123,9 +121,8 @@ def failure_after(
     """A state's `lost_precision`. An error far below Q harms nothing."""
     variances = jnp.abs(diagonal(update.belief.covariance)) + diagonal(process_noise)
     lost = update.lost_innovation | jnp.any(update.inherited_error > variances)
-    invalid = is_invalid_covariance(
-        process_noise, update.predicted_variances
-    ) | is_invalid_covariance(update.noise)
+    invalid = is_invalid_covariance(process_noise, update.predicted_variances)
+    invalid |= is_invalid_covariance(update.noise)
     now = jnp.where(lost, float(Status.NUMERICAL_FAILURE), 0)
     now = jnp.where(invalid, float(Status.INVALID_COVARIANCE), now)
     return jnp.where(earlier > 0, earlier, now)
@@ -180,28 +177,6 @@ class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
             (state.lost_precision == int(Status.INVALID_COVARIANCE), Status.INVALID_COVARIANCE),
             (~valid | (state.lost_precision > 0), Status.NUMERICAL_FAILURE),
         )
-
-
-def transition_of(model: StateSpaceModel, inputs: Any) -> Callable[[Array], Float[Array, " n"]]:
-    return as_transition(lambda x: model.transition(x, inputs))
-
-
-def observation_of(model: StateSpaceModel, inputs: Any) -> Callable[[Array], Float[Array, " m"]]:
-    return as_observation(lambda x: model.observe(x, inputs))
-
-
-def process_noise_of(model: Any, size: int, inputs: Any) -> Float[Array, "n n"]:
-    return shaped(model.process_noise(inputs), (size, size), "process_noise")
-
-
-def add_process_noise(model: Any, covariance: Array, inputs: Any) -> Array:
-    return symmetric(covariance + process_noise_of(model, len(covariance), inputs))
-
-
-def noise_of(model: Any, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
-    return shaped(
-        model.observation_noise(expected, inputs), 2 * expected.shape, "observation_noise"
-    )
 
 
 def finish_step(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilt.core.checks import as_gaussian, is_invalid_covariance
+from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.core.driver import as_frames, as_inputs, scan_frames
 from jaxfilt.core.implicit import with_derivative
 from jaxfilt.core.linalg import factorise, matmul, rounding, symmetric
@@ -17,6 +17,7 @@ from jaxfilt.core.models import ParametricModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.unroll import compiled
 from jaxfilt.errors import InputError
+from jaxfilt.filters.equations import as_gaussian
 from jaxfilt.filters.sensitivity import SensitivityFilter
 
 MAX_PASSES = 200

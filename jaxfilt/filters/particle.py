@@ -10,19 +10,14 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxfilt.core.checks import is_invalid_covariance
+from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
+from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of
 from jaxfilt.filters.fuzzy import from_fuzzy
-from jaxfilt.filters.gaussian import (
-    innovation,
-    noise_of,
-    observation_of,
-    process_noise_of,
-    where_measured,
-)
+from jaxfilt.filters.gaussian import innovation, where_measured
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.proposals import Proposed, draw, from_prior, from_taylor, from_unscented
 

@@ -10,16 +10,8 @@ from jaxfilt.core.driver import Observation
 from jaxfilt.core.lapack import safe_vmap
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.gaussian import (
-    GaussianState,
-    add_process_noise,
-    condition,
-    innovation,
-    linearise,
-    noise_of,
-    observation_of,
-    transition_of,
-)
+from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
+from jaxfilt.filters.gaussian import GaussianState, condition, innovation, linearise
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 
 

@@ -8,27 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.checks import (
-    as_gaussian,
-    as_observation,
-    as_transition,
-    is_invalid_covariance,
-    is_invalid_start,
-)
+from jaxfilt.core.covariances import is_invalid_covariance, is_invalid_start
 from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
 from jaxfilt.core.sums import RunningSum
 from jaxfilt.core.tangents import push_forward
-from jaxfilt.filters.gaussian import (
+from jaxfilt.filters.equations import (
     add_process_noise,
-    condition,
-    innovation,
-    linearise,
+    as_gaussian,
+    as_observation,
+    as_transition,
     noise_of,
     process_noise_of,
-    where_measured,
 )
+from jaxfilt.filters.gaussian import condition, innovation, linearise, where_measured
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """Twice the negative log-likelihood, and the gradient and Fisher information of half of that."""

@@ -14,16 +14,8 @@ from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.unroll import compiled
 from jaxfilt.errors import InputError
-from jaxfilt.filters.gaussian import (
-    GaussianFilter,
-    GaussianState,
-    Linearisation,
-    add_process_noise,
-    is_exact,
-    noise_of,
-    observation_of,
-    transition_of,
-)
+from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, Linearisation, is_exact
 
 _MOST_SHIFT = 0.2  # of an sd, or of a variance
 

@@ -10,17 +10,14 @@ from jaxfilt.core.driver import Filter, Observation, StepInfo
 from jaxfilt.core.linalg import diagonal, factorise, matmul, symmetric
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.errors import InputError
-from jaxfilt.filters.gaussian import (
-    GaussianState,
+from jaxfilt.filters.equations import (
     add_process_noise,
-    condition,
-    failure_after,
-    linearise,
     noise_of,
     observation_of,
     process_noise_of,
     transition_of,
 )
+from jaxfilt.filters.gaussian import GaussianState, condition, failure_after, linearise
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.weight import check_rank
 

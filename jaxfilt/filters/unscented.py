@@ -12,15 +12,8 @@ from jaxfilt.core.differences import differences
 from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.gaussian import (
-    GaussianFilter,
-    GaussianState,
-    Linearisation,
-    add_process_noise,
-    finish_step,
-    observation_of,
-    transition_of,
-)
+from jaxfilt.filters.equations import add_process_noise, observation_of, transition_of
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, Linearisation, finish_step
 
 
 class UnscentedKalmanFilter(GaussianFilter):

@@ -22,7 +22,7 @@ from jaxfilt import (
     run_filter,
     tune,
 )
-from jaxfilt.core.checks import is_invalid_covariance
+from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.filters import (
     EmFilter,
     KalmanFilter,

@@ -1,7 +1,5 @@
-"""Checks on a model's shapes and covariances. Each message names the part at fault."""
+"""Whether a model's covariances are any: in a kernel for a status, on the host for an error."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,46 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.linalg import LARGEST_BY_HAND, diagonal, factorise
-from jaxfilt.core.models import Gaussian, LinearModel
+from jaxfilt.core.models import LinearModel
 from jaxfilt.errors import InputError
 
 # In correlations. A covariance typed with four digits, or computed in float32, stays within it.
 _SLACK = 1e-3
 _SOLVER_ERROR = 1e-10  # of the largest variance: a stationary covariance has such traces for zeros
-
-
-def as_gaussian(given: Any, source: str) -> Gaussian:
-    """What the model's method of that name returned, in floating point."""
-    mean, covariance = (jnp.asarray(x, jnp.result_type(jnp.asarray(x), float)) for x in given)
-    if mean.ndim != 1 or covariance.shape != 2 * mean.shape:
-        raise InputError(
-            f"The {source} mean has shape {mean.shape} and its covariance {covariance.shape}; "
-            "they must be (n,) and (n, n).",
-            "model",
-        )
-    return Gaussian(mean, covariance)
-
-
-def shaped(value: Any, shape: tuple[int, ...], source: str) -> Array:
-    """What the model's method of that name returned."""
-    array = jnp.asarray(value)
-    if array.size == math.prod(shape) == 1 or (isinstance(value, int | float) and value == 0):
-        return jnp.broadcast_to(array.ravel()[0], shape)
-    if array.shape != shape:
-        raise InputError(f"{source} has shape {array.shape}; it must be {shape}.", "model")
-    return array
-
-
-def as_transition(method: Callable[[Array], Any]) -> Callable[[Array], Float[Array, " n"]]:
-    return lambda state: shaped(method(state), state.shape, "What transition returns")
-
-
-def as_observation(method: Callable[[Array], Any]) -> Callable[[Array], Float[Array, " m"]]:
-    def observe(state: Array) -> Array:
-        seen = jnp.asarray(method(state))
-        return shaped(seen, (seen.size,), "What observe returns")
-
-    return observe
 
 
 def is_invalid_covariance(
