@@ -8,6 +8,7 @@ from tests.manual import PAGES, ROOT, examples, run_examples
 EXAMPLES = {x.name: blocks for x in PAGES if (blocks := examples(x.read_text("utf-8")))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tmp_path, monkeypatch):
     run_examples(EXAMPLES[name], name, tmp_path, monkeypatch)

@@ -18,6 +18,7 @@ from jaxfilt.filters.static_runs import Fold, converge, error_draws, tune_prior,
 
 TUNING_ROUNDS = 24
 _TUNING_STEPS = 10  # of conjugate gradients in a round; the next one carries on
+_MOST_UPDATES = 300  # most images take 10 to 20, but a signed one with the white prior over 100
 # A wide, faint haze of activity and a flat background give the same counts. This pull to zero
 # settles that for the background.
 _EMPTINESS_BESIDE_BACKGROUND = 0.3
@@ -74,7 +75,7 @@ class Umv:
             data, nuisance, pilot = self.prepare(index)
             problem, start = self.problem(index, data, nuisance, pilot)
             problem = problem._replace(prior=with_settings(problem.prior, settings))
-            local, status = converge(problem, start)
+            local, status = converge(problem, start, _MOST_UPDATES)
             state, sd = np.asarray(local.at.state), None
             if samples:
                 variance = np.mean(

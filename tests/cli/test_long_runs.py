@@ -131,6 +131,7 @@ def full_disk(monkeypatch):
     return full
 
 
+@pytest.mark.slow
 def test_kills_at_several_moments_lose_no_block(study, start, jaxfilt):
     moments = [
         ("os.rename", "-26381.partial"),
@@ -177,6 +178,7 @@ def test_blocks_of_other_input_or_options_are_not_used(study, whole, jaxfilt, fu
     assert study()["resumed_blocks"] == 0
 
 
+@pytest.mark.slow
 def test_two_processes_with_one_and_four_devices_give_the_same_maps(study, start):
     port = free_port()
     both = [
@@ -186,6 +188,7 @@ def test_two_processes_with_one_and_four_devices_give_the_same_maps(study, start
     assert study()["machine"]["processes"] == 2
 
 
+@pytest.mark.slow
 def test_when_one_process_dies_the_other_fails_and_a_rerun_resumes(study, start, jaxfilt):
     port = free_port()
     first = start("-m", "jaxfilt", *pair(port, 0), *FIT, "--out", "out")
@@ -214,6 +217,7 @@ def gradient_and_tuning():
     return np.r_[slope(0.2), tuned.history, tuned.values["Q"].ravel()]
 
 
+@pytest.mark.slow
 def test_slurm_tasks_with_one_and_four_devices_give_the_same_gradients(start, tmp_path):
     port = free_port()
     slurm = {"SLURM_JOB_ID": 1, "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": 2}

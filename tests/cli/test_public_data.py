@@ -39,6 +39,7 @@ TOLERANCES = {
 @pytest.mark.parametrize(
     ("model", "count"), [("tofts", 15), ("etofts", 10), ("patlak", 10), ("2cum", 28), ("2cxm", 24)]
 )
+@pytest.mark.slow
 def test_every_osipi_curve_is_within_tolerance(data, jaxfilt, model, count):
     checked = 0
     for curves in sorted(data.glob(f"osipi/{model}_*_curves.csv")):

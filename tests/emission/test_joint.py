@@ -99,6 +99,7 @@ def test_a_matrix_free_update_equals_the_dense_one(float64):
 
 
 @pytest.mark.parametrize("name", ["thorax", "dome", "pelvis"])
+@pytest.mark.slow
 def test_both_maps_beat_mlaa_at_its_best(name):
     phantom = joint_phantom(name, seed=21)
     runs = [

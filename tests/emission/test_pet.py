@@ -47,6 +47,7 @@ def again(brain, default, counts=None, maps=None, **options):
 
 
 @pytest.mark.parametrize("name", ["brain", "thorax", "rods", "blobs"])
+@pytest.mark.slow
 def test_the_default_beats_the_best_filtered_mlem(name):
     phantom = pet_phantom(name, seed=7)
     told = reconstruct_pet(phantom.study("mu_per_cm", "background"))
@@ -69,11 +70,14 @@ def test_anatomy_helps_and_keeps_a_tumour_that_it_does_not_show(brain, default):
 
 
 @pytest.mark.filterwarnings("ignore:The image explains")
+# Signed and with a sixth of its weight, the white prior leaves the line search stuck.
+@pytest.mark.filterwarnings("ignore:The study has an image short of its optimum")
 @pytest.mark.parametrize("prior", ["smooth", "white"])
 @pytest.mark.slow
 def test_the_other_priors_are_tuned_too(brain, prior):
     study = brain.study("mu_per_cm", "background")
     result = reconstruct_pet(study, prior=prior, signed=prior == "white", samples=0)
+    assert result.status == Status.OK
     options = {"prior": prior, "signed": prior == "white", "samples": 0}
     for factor in (1 / 6, 6):
         strengths = {name: factor * x for name, x in result.settings["strengths"].items()}

@@ -101,6 +101,7 @@ class Decay(ParametricModel):
         return jnp.diag(self.x[4] ** 2 + self.x[5] * expected**2)
 
 
+@pytest.mark.slow
 def test_the_iterated_filters_gradient_is_that_of_its_optimum(float64, monkeypatch):
     monkeypatch.setattr("jaxfilt.filters.iterated._TOLERANCE", 1e-15)
     curves = np.exp(-0.2 * np.arange(1, 15)) + 0.1 * OBSERVATIONS[:2, :, 0] - 0.05

@@ -15,6 +15,7 @@ def noisy(factor):
     return np.random.default_rng(0).normal(clean, sd, (200, len(clean))), k2
 
 
+@pytest.mark.slow
 def test_a_doubling_washout_is_followed():
     curves, k2 = noisy(2)
     curves[0], curves[1, 9], curves[2:20, ::3] = np.nan, np.nan, np.nan
@@ -27,6 +28,7 @@ def test_a_doubling_washout_is_followed():
     assert_allclose(np.nanmedian(result.values["K1"], axis=(0, 1)), 0.3, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_constant_rates_are_found_not_to_drift():
     result = fit_drift(noisy(1)[0], *STUDY, drifting=["k2"])
     assert result.size <= 0.02

@@ -131,6 +131,7 @@ def test_what_enters_linearly_is_signed(model, max_delay, signed):
     assert list(with_signs(dynamics, weak_prior(dynamics, frames)).asinh_scales) == signed.split()
 
 
+@pytest.mark.slow
 def test_a_uniform_population_is_tuned_to_the_end():
     assert fit(LEAKY, "patlak", *STUDY, tune=True).tuned.stop == Stop.FINISHED
 

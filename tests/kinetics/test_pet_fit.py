@@ -20,6 +20,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("model", CASES)
+@pytest.mark.slow
 def test_counting_noise_gives_unbiased_values_and_honest_intervals(model):
     truth, derived = CASES[model]
     clean = ode_curve(model, truth, *pet_frames(), SAMPLES)

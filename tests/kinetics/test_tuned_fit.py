@@ -19,6 +19,7 @@ def error(values, truth):
 
 
 @pytest.mark.parametrize("proportional", [True, False])
+@pytest.mark.slow
 def test_at_10_decibels_tuning_beats_least_squares(proportional):
     truth, curves, sd = icg_voxels(1500, 10, proportional)
     result = fit(curves, "icg", TIMES, tune=True)
@@ -47,6 +48,7 @@ def test_the_population_and_the_noise_are_recovered():
     assert learned["noise_shares"][4] > 0.9  # signal over duration
 
 
+@pytest.mark.slow
 def test_process_noise_is_recovered_and_makes_the_intervals_honest():
     random, tau = np.random.default_rng(0), tau_start(0.002, 0.006)[2:].reshape(2, 2)
     states = [np.tile([0.0, 1], (1000, 1))]
@@ -92,6 +94,7 @@ def test_the_loss_is_the_marginal_likelihood(float64):
     assert_allclose(found, -marginal.logpdf(residual), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_few_curves_cannot_make_a_narrow_prior():
     truth, curves, _ = icg_voxels(3)
     result = fit(curves, "icg", TIMES, tune=True)
@@ -104,6 +107,7 @@ def test_few_curves_cannot_make_a_narrow_prior():
         fit(curves, "icg", TIMES, tune=dataclasses.replace(result.tuned, values=negative))
 
 
+@pytest.mark.slow
 def test_the_papers_noise_is_learned():
     _, curves, sd = icg_voxels(600, 30, proportional=False)
     result = fit(curves, "icg", TIMES, paper=True, method="aekf1", tune=True)
@@ -111,6 +115,7 @@ def test_the_papers_noise_is_learned():
     assert_allclose(result.settings["R"], np.mean(sd**2), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_what_no_curve_shows_keeps_a_wide_prior_and_a_warning():
     random, late = np.random.default_rng(0), Frames(1800 + 300 * np.arange(6), 300)
     typical = {"K1": 0.1, "k2": 0.13, "k3": 0.06, "vB": 0.05}
