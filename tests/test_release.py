@@ -151,7 +151,10 @@ def _git(*arguments):
 def test_its_manual_runs(release, tmp_path, monkeypatch):
     """Examples with which one of today's pages still begins are run with that page."""
     current = [examples(page.read_text("utf-8")) for page in PAGES]
-    names = _git("ls-tree", "--name-only", release.name, "README.md", "docs/").decode().split()
+    try:
+        names = _git("ls-tree", "--name-only", release.name, "README.md", "docs/").decode().split()
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"The git history at hand does not reach {release.name}")
     pages = {x: examples(_git("show", f"{release.name}:{x}").decode()) for x in names if ".md" in x}
     assert any(pages.values())
     for name, blocks in pages.items():
