@@ -124,9 +124,8 @@ def scan_frames(
         state, info = filter.step(model, state, observation)
         size = jnp.abs(observation.value)
         largest = jnp.max(jnp.where(size > largest, size, largest))
-        return (state, total.plus(info.log_likelihood), largest), history(
-            state
-        ) if history else None
+        kept = history(state) if history else None
+        return (state, total.plus(info.log_likelihood), largest), kept
 
     zero = jnp.zeros((), observations.dtype)
     start: Any = (filter.init(model), RunningSum(zero, zero), zero - 1)
@@ -188,6 +187,5 @@ def run_filter(
         if log_likelihood and after.log_likelihood is None:
             raise ValueError("The earlier run kept no log-likelihood. Pass log_likelihood=False.")
         after = without_history(after)
-    return _run(
-        filter, model, frames, as_inputs(inputs, len(frames)), history, log_likelihood, after
-    )
+    inputs = as_inputs(inputs, len(frames))
+    return _run(filter, model, frames, inputs, history, log_likelihood, after)
