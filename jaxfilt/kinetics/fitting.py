@@ -33,7 +33,7 @@ from jaxfilt.kinetics.paper import frame_interval
 from jaxfilt.kinetics.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.plausibility import check_times
 from jaxfilt.kinetics.schedule import float_type, make_schedule
-from jaxfilt.kinetics.signs import warn_of_kept_signs, warn_of_vague_values, with_signs
+from jaxfilt.kinetics.signs import warn_of_biased_means, with_signs
 from jaxfilt.kinetics.simulation import model_curves
 from jaxfilt.kinetics.solver import Fitted, Solver
 from jaxfilt.kinetics.starts import MOST_STARTS
@@ -180,7 +180,7 @@ def fit(
     )
     if tuned and tuned.stop != Stop.FINISHED:
         warn(f"Tuning did not finish. {tuned.stop.message}")
-    check_values(dynamics, values, result.status == Status.OK)
-    warn_of_vague_values(compartments, values, sd, result.status == Status.OK)
-    warn_of_kept_signs(dynamics, values, sd, result.status == Status.OK)
+    good = status == Status.OK
+    check_values(dynamics, values, good)
+    warn_of_biased_means(dynamics, values, sd, good)
     return result

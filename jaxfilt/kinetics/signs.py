@@ -13,7 +13,7 @@ from jaxfilt.core.mapped import thinned
 from jaxfilt.core.status import Status
 from jaxfilt.errors import warn
 from jaxfilt.kinetics.acquisition import Frames
-from jaxfilt.kinetics.compartments import CompartmentModel, Values
+from jaxfilt.kinetics.compartments import CompartmentModel, Parameter, Values
 from jaxfilt.kinetics.coordinates import WeakPrior, to_values, weak_prior, with_scales
 from jaxfilt.kinetics.dynamics import Dynamics
 from jaxfilt.kinetics.population import shared_coordinates
@@ -135,43 +135,41 @@ def for_drift(
     return with_scales(dynamics, scales), np.where(signed | (values > 0), values, sd)
 
 
-def warn_of_vague_values(
-    model: CompartmentModel,
-    values: dict[str, np.ndarray],
-    sd: dict[str, np.ndarray],
-    good: Bool[np.ndarray, "*voxels"],
-) -> None:
+def _warn_of_vague_values(name: str, value: np.ndarray, spread: np.ndarray) -> None:
     """A leak near zero is linear only nearby: a fast one into a tiny space can match it too."""
-    some = thinned(np.atleast_1d(good), 10_000)
-    for name in (
-        x.name for x in model.parameters if x.signed and len(some[0]) >= _ENOUGH_TO_AVERAGE
-    ):
-        value, spread = (x[name][some].astype(float) for x in (values, sd))
-        vague = (spread > _VAGUE * np.median(spread)) & (np.abs(value) < _NEAR_ZERO * spread)
-        mean, without = value.mean(), value[~vague].mean()
-        if abs(mean - without) > 0.1 * abs(without) + 3 * np.median(spread) / len(value) ** 0.5:
-            warn(
-                f"The mean of {name}, {mean:.2g}, rests on the {vague.mean():.1%} of curves that "
-                "hardly determine it, and its median is biased too. For a leak near zero, use "
-                "patlak; or average the curves first."
-            )
+    value, spread = value.astype(float), spread.astype(float)
+    vague = (spread > _VAGUE * np.median(spread)) & (np.abs(value) < _NEAR_ZERO * spread)
+    mean, without = value.mean(), value[~vague].mean()
+    if abs(mean - without) > 0.1 * abs(without) + 3 * np.median(spread) / len(value) ** 0.5:
+        warn(
+            f"The mean of {name}, {mean:.2g}, rests on the {vague.mean():.1%} of curves that "
+            "hardly determine it, and its median is biased too. For a leak near zero, use "
+            "patlak; or average the curves first."
+        )
 
 
-def warn_of_kept_signs(
+def _warn_of_kept_sign(volume: Parameter, value: np.ndarray, spread: np.ndarray) -> None:
+    """Beside a delay a blood volume stays positive, however near zero it is."""
+    if np.median(value) < min(_NEAR_ZERO * np.median(spread), (volume.typical or 0.5) / 2):
+        warn(
+            f"In most curves {volume.name} is near zero. With a fitted delay it is kept "
+            "positive, so its mean is too high, and other means may be off. Find the delay "
+            "from an average curve, shift the input by it, and fit without --fit-delay."
+        )
+
+
+def warn_of_biased_means(
     dynamics: Dynamics,
     values: dict[str, np.ndarray],
     sd: dict[str, np.ndarray],
     good: Bool[np.ndarray, "*voxels"],
 ) -> None:
-    """Beside a delay a blood volume stays positive, however near zero it is."""
-    some = thinned(np.atleast_1d(good), 10_000)
-    if not dynamics.schedule.max_delay or len(some[0]) < _ENOUGH_TO_AVERAGE:
+    some, parameters = thinned(np.atleast_1d(good), 10_000), dynamics.model.parameters
+    if len(some[0]) < _ENOUGH_TO_AVERAGE:
         return
-    for volume in (x for x in dynamics.model.parameters if x.fraction and x.scales_curve):
-        value, spread = (np.median(x[volume.name][some]) for x in (values, sd))
-        if value < min(_NEAR_ZERO * spread, (volume.typical or 0.5) / 2):
-            warn(
-                f"In most curves {volume.name} is near zero. With a fitted delay it is kept "
-                "positive, so its mean is too high, and other means may be off. Find the delay "
-                "from an average curve, shift the input by it, and fit without --fit-delay."
-            )
+    for x in parameters:
+        if x.signed:
+            _warn_of_vague_values(x.name, values[x.name][some], sd[x.name][some])
+    for x in parameters:
+        if dynamics.schedule.max_delay and x.fraction and x.scales_curve:
+            _warn_of_kept_sign(x, values[x.name][some], sd[x.name][some])
