@@ -12,13 +12,8 @@ from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import diagonal
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import (
-    GaussianFilter,
-    GaussianState,
-    Linearisation,
-    finish_step,
-    linearise,
-)
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, finish_step, linearise
+from jaxfilt.filters.update import Linearisation
 
 
 class _Window(NamedTuple):

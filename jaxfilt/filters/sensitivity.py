@@ -23,7 +23,8 @@ from jaxfilt.filters.equations import (
     noise_of,
     process_noise_of,
 )
-from jaxfilt.filters.gaussian import condition, innovation, linearise, where_measured
+from jaxfilt.filters.gaussian import linearise
+from jaxfilt.filters.update import condition, innovation, where_measured
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """Twice the negative log-likelihood, and the gradient and Fisher information of half of that."""

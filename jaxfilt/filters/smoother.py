@@ -14,7 +14,8 @@ from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, Linearisation, is_exact
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState
+from jaxfilt.filters.update import Linearisation, is_exact
 from jaxfilt.runtime.unroll import compiled
 
 _MOST_SHIFT = 0.2  # of an sd, or of a variance

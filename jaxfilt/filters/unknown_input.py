@@ -17,8 +17,9 @@ from jaxfilt.filters.equations import (
     process_noise_of,
     transition_of,
 )
-from jaxfilt.filters.gaussian import GaussianState, condition, failure_after, linearise
+from jaxfilt.filters.gaussian import GaussianState, linearise
 from jaxfilt.filters.kalman import KalmanFilter
+from jaxfilt.filters.update import condition, failure_after
 from jaxfilt.filters.weight import check_rank
 
 

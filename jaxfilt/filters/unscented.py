@@ -13,7 +13,8 @@ from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.equations import add_process_noise, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, Linearisation, finish_step
+from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, finish_step
+from jaxfilt.filters.update import Linearisation
 
 
 class UnscentedKalmanFilter(GaussianFilter):

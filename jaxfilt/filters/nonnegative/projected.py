@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian
-from jaxfilt.filters.gaussian import innovation
 from jaxfilt.filters.nonnegative.base import (
     Frame,
     NonnegativeFilter,
@@ -20,6 +19,7 @@ from jaxfilt.filters.nonnegative.base import (
     NonnegativeState,
     implicit,
 )
+from jaxfilt.filters.update import innovation
 
 _POWER_STEPS = 12
 

@@ -16,7 +16,6 @@ from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of
-from jaxfilt.filters.gaussian import innovation, where_measured
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.particles.fuzzy import from_fuzzy
 from jaxfilt.filters.particles.proposals import (
@@ -26,6 +25,7 @@ from jaxfilt.filters.particles.proposals import (
     from_taylor,
     from_unscented,
 )
+from jaxfilt.filters.update import innovation, where_measured
 
 PROPOSALS = {"gfpf": from_fuzzy, "upf": from_unscented, "taylor": from_taylor, "sir": from_prior}
 _MOST_WEIGHT, _ALL_WEIGHT = 0.5, 0.999

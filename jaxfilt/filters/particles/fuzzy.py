@@ -10,8 +10,9 @@ from jaxfilt.core.driver import Observation
 from jaxfilt.core.linalg import diagonal, factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.equations import noise_of, observation_of
-from jaxfilt.filters.gaussian import innovation, linearise
+from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.particles.proposals import Proposed, forecast
+from jaxfilt.filters.update import innovation
 from jaxfilt.runtime.lapack import safe_vmap
 
 COEFFICIENTS = (0.9, 0.5, 0.1)  # a, b, c; the paper asks only that 1 > a > b > c > 0

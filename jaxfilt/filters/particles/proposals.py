@@ -10,8 +10,9 @@ from jaxfilt.core.driver import Observation
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianState, condition, innovation, linearise
+from jaxfilt.filters.gaussian import GaussianState, linearise
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
+from jaxfilt.filters.update import condition, innovation
 from jaxfilt.runtime.lapack import safe_vmap
 
 
