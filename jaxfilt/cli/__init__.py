@@ -6,20 +6,31 @@ import io
 import os
 import sys
 import traceback
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from jaxfilt import __version__, cache_compilations, configure_cpu, join_hosts
-from jaxfilt.cli.demo import demo
-from jaxfilt.cli.fluorescence import fluorescence
-from jaxfilt.cli.joint import joint
-from jaxfilt.cli.kinetics import kinetics
-from jaxfilt.cli.pet import pet
-from jaxfilt.cli.spect import spect
-from jaxfilt.cli.track import track
+import jaxfilt
+from jaxfilt.cli import commands
 from jaxfilt.errors import InputError
-from jaxfilt.runtime.hosts import joined_processes
+
+_own_process = False  # and so its settings are ours to choose
+
+
+def _carry_out(
+    request: commands.Request, version: bool, distributed: bool, timeout: int, **group: Any
+) -> None:
+    """JAX is first imported here, once the flags are known to be good."""
+    from jaxfilt.cli.studies import run_studies
+
+    if _own_process:
+        with contextlib.suppress(RuntimeError):
+            jaxfilt.configure_cpu()
+        jaxfilt.cache_compilations()
+    if distributed or any(x is not None for x in group.values()):
+        jaxfilt.join_hosts(**group, timeout=timeout)
+    run_studies(request)
+
 
 app = typer.Typer(
     add_completion=False,
@@ -28,22 +39,22 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(demo)
-app.command()(kinetics)
-app.command()(pet)
-app.command()(joint)
-app.command()(spect)
-app.command()(fluorescence)
-app.command()(track)
+app.command()(commands.demo)
+app.command()(commands.kinetics)
+app.command()(commands.pet)
+app.command()(commands.joint)
+app.command()(commands.spect)
+app.command()(commands.fluorescence)
+app.command()(commands.track)
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"jaxfilt {__version__}")
+        print(f"jaxfilt {jaxfilt.__version__}")
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(result_callback=_carry_out)
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
@@ -63,8 +74,6 @@ def _options(
     ] = 60,
 ) -> None:
     """State-space filters for medical imaging."""
-    if distributed or (coordinator, processes, process_id) != (None,) * 3:
-        join_hosts(coordinator, processes, process_id, timeout=timeout)
 
 
 def run(arguments: list[str] | None = None) -> None:
@@ -87,18 +96,18 @@ def _abandon(error: BaseException) -> None:
 
 def main() -> None:
     """Like `run`, in a process of its own."""
-    with contextlib.suppress(RuntimeError):
-        configure_cpu()
-    cache_compilations()
+    global _own_process
+    _own_process = True
     if isinstance(sys.stdout, io.TextIOWrapper):  # a path may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Tracing makes millions of small objects that live on, and collecting scans them all.
+    # Imports and traces make millions of lasting objects, and collecting scans them all.
     gc.freeze()
     gc.set_threshold(200_000, 50, 50)
     try:
         run()
     except BaseException as error:
-        if joined_processes().size > 1 and getattr(error, "code", True):
+        hosts = sys.modules.get("jaxfilt.runtime.hosts")
+        if hosts and hosts.joined_processes().size > 1 and getattr(error, "code", True):
             _abandon(error)
         raise
     finally:

@@ -1,64 +1,19 @@
 """`jaxfilt demo`."""
 
-from typing import Annotated, Literal
+import pkgutil
+from typing import Any
 
-import numpy as np
-from typer import Argument
+from jaxfilt.cli.job import Job
 
-from jaxfilt.cli import demo_emission
-from jaxfilt.cli.fluorescence import demo_fluorescence
-from jaxfilt.cli.job import Job, Out, Overwrite, run_job
-from jaxfilt.cli.kinetics import finish_fit
-from jaxfilt.cli.track import demo_track
-from jaxfilt.io.images.files import Space, write_image
-from jaxfilt.io.kinetics import CurveFile
-from jaxfilt.kinetics import Frames, fit
-from jaxfilt.phantoms.icg import icg_phantom
-from jaxfilt.report.page import Section
-
-
-def _kinetics(job: Job) -> None:
-    with job.timed("simulate"):
-        phantom = icg_phantom()
-        space = Space(phantom.affine)
-        write_image(job.stage / "curves.nii.gz", phantom.curves, space, phantom.time_step)
-    frames = Frames(phantom.time_step * np.arange(phantom.curves.shape[-1]))
-    inside = phantom.truth["C0"] > 0
-    with job.timed("fit"), job.progress("Fitting") as progress:
-        result = fit(phantom.curves, "icg", frames, mask=inside, progress=progress)
-
-    rows = [["Parameter", "Median error", "95% intervals that hold the truth"]]
-    for name, truth in phantom.truth.items():
-        error = np.abs(result.values[name] - truth)[inside]
-        held = np.mean(error <= 1.96 * result.sd[name][inside])
-        rows.append([name, f"{np.nanmedian(error / truth[inside]):.2%}", f"{held:.1%}"])
-    print("Median error against the truth:", ", ".join(" ".join(row[:2]) for row in rows[1:]))
-    text = (
-        "A simulated disc with three lesions that exchange dye 2, 3 and 4 times as fast as the "
-        "tissue around them, with 1% noise. The frames are in curves.nii.gz."
-    )
-    source = CurveFile(phantom.curves, frames, "simulated", space=space)
-    truth_section = Section("Against the truth", text, table=rows)
-    finish_fit(job, "icg fit of a simulated phantom", result, source, (truth_section,))
-
-
-_DEMOS = {
-    "kinetics": _kinetics,
-    "pet": demo_emission.pet,
-    "joint": demo_emission.joint,
-    "spect": demo_emission.spect,
-    "fluorescence": demo_fluorescence,
-    "track": demo_track,
+_DEMOS = {  # by name, so that each imports only its own field
+    "kinetics": "jaxfilt.cli.demo_kinetics:kinetics",
+    "pet": "jaxfilt.cli.demo_emission:pet",
+    "joint": "jaxfilt.cli.demo_emission:joint",
+    "spect": "jaxfilt.cli.demo_emission:spect",
+    "fluorescence": "jaxfilt.cli.fluorescence:demo_fluorescence",
+    "track": "jaxfilt.cli.track:demo_track",
 }
 
 
-def demo(
-    name: Annotated[
-        Literal["kinetics", "pet", "joint", "spect", "fluorescence", "track"],
-        Argument(help="What to show."),
-    ] = "kinetics",
-    out: Out = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Simulate a study, fit it and compare with the truth."""
-    run_job("demo", {"name": name}, out, overwrite, _DEMOS[name])
+def run_study(job: Job, options: dict[str, Any]) -> None:
+    pkgutil.resolve_name(_DEMOS[options["name"]])(job)

@@ -1,19 +1,15 @@
 """`jaxfilt fluorescence`, and its demo."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite
-from jaxfilt.cli.studies import run_studies
+from jaxfilt.cli.job import Job
 from jaxfilt.io.error_context import error_context
 from jaxfilt.io.fluorescence import read_fluorescence, write_fluorescence
 from jaxfilt.metrics import cnr
 from jaxfilt.optics import FluorescenceMaps, reconstruct_fluorescence
-from jaxfilt.optics.reconstruct import METHODS
-from jaxfilt.phantoms.fluorescence import DISC, Bench, Target, with_targets
 from jaxfilt.report.page import Section
 
 
@@ -31,41 +27,17 @@ def _finish(
     job.finish(title, [*first, *sections], record)
 
 
-def fluorescence(
-    study: Annotated[list[Path], Argument(help="An .npz file of readings, fibres and the body.")],
-    method: Annotated[
-        str | None,
-        Option(
-            metavar="NAME",
-            help=f"{', '.join(METHODS)}. The first, or ukf with --paper. All others follow ART.",
-        ),
-    ] = None,
-    paper: Annotated[
-        bool, Option("--paper", help="ART, then the six-state filter of Cheng et al.")
-    ] = False,
-    pixel_mm: Annotated[
-        float | None, Option(metavar="MM", help="The side of a cell of the maps.")
-    ] = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Map a dye's exchange rates from fluorescence readings on the surface."""
-    options: dict[str, Any] = {"method": method, "paper": paper, "pixel_mm": pixel_mm}
-
-    def work(job: Job, study: Path) -> None:
-        with job.timed("read"):
-            source = read_fluorescence(study)
-            job.depends_on(study.read_bytes())
-        with job.timed("reconstruct"), job.progress("Fitting") as progress, error_context(study):
-            maps = reconstruct_fluorescence(
-                source, progress=progress, executor=job.executor, **options
-            )
-        _finish(job, f"Fluorescence tomography of {study.name}", maps, source.time_s)
-
-    run_studies("fluorescence", {"study": study}, {}, options, out, overwrite, work)
+def run_study(job: Job, options: dict[str, Any], study: Path) -> None:
+    with job.timed("read"):
+        source = read_fluorescence(study)
+        job.depends_on(study.read_bytes())
+    with job.timed("reconstruct"), job.progress("Fitting") as progress, error_context(study):
+        maps = reconstruct_fluorescence(source, progress=progress, executor=job.executor, **options)
+    _finish(job, f"Fluorescence tomography of {study.name}", maps, source.time_s)
 
 
 def demo_fluorescence(job: Job) -> None:
+    from jaxfilt.phantoms.fluorescence import DISC, Bench, Target, with_targets
     from jaxfilt.report.figures import Picture, draw_pictures
 
     target, file = Target(), job.stage / "study.npz"

@@ -8,10 +8,9 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import jax
-import typer
 
 from jaxfilt import __version__
 from jaxfilt.errors import DataWarning
@@ -21,14 +20,6 @@ from jaxfilt.report.page import Section, settings_section, write_page
 from jaxfilt.runtime.cache import forget_damaged
 from jaxfilt.runtime.checkpoints import CheckpointExecutor, ShareDone
 from jaxfilt.runtime.hosts import joined_processes
-
-Out = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="Folder for the results; jaxfilt-COMMAND by default."),
-]
-Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Replace another run's results in that folder.")
-]
 
 
 class _AlreadyDone(Exception):

@@ -7,13 +7,11 @@ import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite
-from jaxfilt.cli.studies import SEVERAL, Files, run_studies
+from jaxfilt.cli.job import Job
 from jaxfilt.core.status import Status, count_statuses
 from jaxfilt.errors import InputError
 from jaxfilt.io.error_context import error_context
@@ -23,8 +21,7 @@ from jaxfilt.io.kinetics import CurveFile, open_curves, write_fit
 from jaxfilt.io.tables.blood import read_input_function
 from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
-from jaxfilt.kinetics.diagnostics.checks import METHODS
-from jaxfilt.kinetics.models.catalogue import MODELS, find_model
+from jaxfilt.kinetics.models.catalogue import find_model
 from jaxfilt.report.page import Section
 
 
@@ -76,10 +73,9 @@ def _own_source(model: str) -> bytes | None:
     return None
 
 
-def _fit_study(
-    options: dict[str, Any],
-    dt: float | None,
+def run_study(
     job: Job,
+    options: dict[str, Any],
     curves: Path,
     input: Path | None,
     times: Path | None,
@@ -87,8 +83,11 @@ def _fit_study(
     tuned: Path | None,
     **more_inputs: Path,
 ) -> None:
+    dt = options.pop("dt")
+    if ":" in options["model"] and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
     with error_context(mask or curves):
-        options = options | ({"tune": load_tuned(tuned)} if tuned else {})
+        options |= {"tune": load_tuned(tuned)} if tuned else {}
         source, supply = open_curves(curves, times, dt), None
         if blood := [x for x in (input, *more_inputs.values()) if x]:
             supply = read_input_function(*blood, unit=source.unit, injection_s=source.injection_s)
@@ -122,68 +121,3 @@ def _fit_study(
             **options,
         )
     finish_fit(job, f"{options['model']} fit of {curves.name}", result, read())
-
-
-def kinetics(
-    curves: Annotated[
-        list[Path],
-        Argument(help="A 4-D NIfTI or .npy, a DICOM series, or a table of curves." + SEVERAL),
-    ],
-    model: Annotated[
-        str, Option(metavar="NAME", help=f"{', '.join(MODELS)}, or package.module:Name.")
-    ],
-    input: Annotated[
-        list[Path] | None,
-        Option(
-            metavar="FILE",
-            help="Table of time, plasma and optionally blood. Repeat it for parts in other files.",
-        ),
-    ] = None,
-    times: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Table of time, or of frame_start and frame_duration."),
-    ] = None,
-    dt: Annotated[
-        float | None, Option(metavar="SECONDS", help="Frames are at 0, dt, 2 dt, ...")
-    ] = None,
-    mask: Annotated[
-        Path | None, Option(metavar="FILE", help="Image that is nonzero where to fit.")
-    ] = None,
-    method: Annotated[
-        str | None,
-        Option(metavar="NAME", help=f"{', '.join(METHODS)}. The first, or ukf with --paper."),
-    ] = None,
-    paper: Annotated[
-        bool, Option("--paper", help="The six-state model and settings of Cheng et al.")
-    ] = False,
-    fit_delay: Annotated[
-        bool, Option("--fit-delay", help="Fit how long each curve lags the input.")
-    ] = False,
-    max_delay: Annotated[
-        float, Option(metavar="SECONDS", help="The largest delay, in either direction.")
-    ] = 60.0,
-    starts: Annotated[
-        int | None,
-        Option(metavar="N", help="Start values for each curve, 1 to 8. A pilot fit decides."),
-    ] = None,
-    tune: Annotated[
-        bool, Option("--tune", help="Learn the noise and a population prior from the study.")
-    ] = False,
-    tuned: Annotated[
-        Path | None, Option(metavar="FILE", help="Use the tuned.json of an earlier --tune.")
-    ] = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Fit a compartment model to every voxel or curve."""
-    if tune and tuned:
-        raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
-    if ":" in model:
-        sys.path.append(str(Path.cwd()))  # last, so that no file there can shadow a library
-    files: Files = {"input": None, "times": times, "mask": mask, "tuned": tuned}
-    names = ["input", "second_input", *(f"input_{k + 1}" for k in range(2, len(input or [])))]
-    files |= dict(zip(names, input or [], strict=False))
-    options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
-    options |= {"fit_delay": fit_delay, "max_delay": max_delay, "model": model, "tune": tune}
-    work = functools.partial(_fit_study, options, dt)
-    run_studies("kinetics", {"curves": curves}, files, options | {"dt": dt}, out, overwrite, work)

@@ -1,21 +1,17 @@
 """Runs a command on each of several studies, in one process that compiles once."""
 
 import functools
+import importlib
 import os
 import re
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from jaxfilt.cli.job import run_job
+from jaxfilt.cli.commands import Request
+from jaxfilt.cli.job import Job, run_job
 from jaxfilt.errors import InputError
 from jaxfilt.io.results.folder import default_folder
 from jaxfilt.runtime.hosts import joined_processes
-
-Files = dict[str, Path | None]
-
-SEVERAL = " With several, {study} and {folder} in another file's path stand for each one's."
 
 
 def _stem(path: Path) -> str:
@@ -46,28 +42,22 @@ def _filled_in(path: Path | None, study: Path) -> Path | None:
     return Path(re.sub("|".join(map(re.escape, fields)), lambda x: fields[x[0]], str(path)))
 
 
-def run_studies(
-    command: str,
-    studies: dict[str, list[Path]],
-    files: Files,
-    options: dict[str, Any],
-    out: Path | None,
-    overwrite: bool,
-    work: Callable[..., None],
-) -> None:
-    """Calls `work(job, **files)`, where `studies` names the one file that there may be many of."""
+def run_studies(request: Request) -> None:
+    """Calls the command's `run_study(job, options, **files)`, which may change its `options`."""
+    command, studies, files, options, out, overwrite = request
+    run_study = importlib.import_module(f"jaxfilt.cli.{command}").run_study
+
+    def work(job: Job, **own: Path | None) -> None:
+        run_study(job, dict(options), **own)
+
+    if not studies:
+        return run_job(command, options, out, overwrite, work)
     [(key, paths)] = studies.items()
 
     def run(study: Path, folder: Path | None) -> None:
         own = {key: study} | {name: _filled_in(x, study) for name, x in files.items()}
-        run_job(
-            command,
-            own | options,
-            folder,
-            overwrite,
-            functools.partial(work, **own),
-            len(paths) > 1,
-        )
+        work_on = functools.partial(work, **own)
+        run_job(command, own | options, folder, overwrite, work_on, len(paths) > 1)
 
     if len(paths) == 1:
         return run(paths[0], out)

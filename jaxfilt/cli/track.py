@@ -1,27 +1,23 @@
 """`jaxfilt track`, and its demo."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any
 
 import numpy as np
-from typer import Argument, Option
 
-from jaxfilt.cli.job import Job, Out, Overwrite
-from jaxfilt.cli.studies import SEVERAL, run_studies
+from jaxfilt.cli.job import Job
+from jaxfilt.io.contours import read_contour, write_points, write_track
 from jaxfilt.io.error_context import error_context
+from jaxfilt.io.images.sequences import Sequence, read_sequence
 from jaxfilt.report.page import Section
-
-if TYPE_CHECKING:
-    from jaxfilt.io.images.sequences import Sequence
-    from jaxfilt.tracking import Track
+from jaxfilt.tracking import Track, contour_rmse, dice, track_contour
 
 _UNITS = {"x": "pixels (column)", "y": "pixels (row)", "area_px": "pixels", "closure": "pixels"}
 
 
 def _finish(
-    job: Job, title: str, result: "Track", source: "Sequence", first: tuple[Section, ...] = ()
+    job: Job, title: str, result: Track, source: Sequence, first: tuple[Section, ...] = ()
 ) -> None:
-    from jaxfilt.io.contours import write_track
     from jaxfilt.report.track import track_sections
 
     with job.timed("write"):
@@ -37,68 +33,19 @@ def _finish(
     job.finish(title, [*first, *sections], record)
 
 
-def track(
-    sequence: Annotated[
-        list[Path],
-        Argument(
-            metavar="SEQUENCE",
-            help="A folder of DICOM files, a multi-frame DICOM, a NIfTI, or a .npy of "
-            "(frames, rows, columns)." + SEVERAL,
-        ),
-    ],
-    contour: Annotated[
-        Path, Option(metavar="FILE", help="A table of x (column) and y (row) in pixels, or a mask.")
-    ],
-    start_frame: Annotated[
-        int, Option(metavar="K", help="The frame that it was drawn on, from 0.")
-    ] = 0,
-    cyclic: Annotated[
-        bool, Option("--cyclic", help="The last frame leads into the first.")
-    ] = False,
-    method: Annotated[
-        str | None,
-        Option(
-            metavar="NAME", help="kalman, gfpf, upf, taylor, sir. The first, or gfpf with --paper."
-        ),
-    ] = None,
-    paper: Annotated[bool, Option("--paper", help="The tracker of Zhou et al.")] = False,
-    seed: Annotated[int, Option(metavar="N", help="Of the particle filters.")] = 0,
-    out: Out = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Follow a contour through the frames of one slice."""
-    from jaxfilt.io.contours import read_contour
-    from jaxfilt.io.images.sequences import read_sequence
-    from jaxfilt.tracking import track_contour
-
-    options: dict[str, Any] = {
-        "start_frame": start_frame,
-        "cyclic": cyclic,
-        "method": method,
-        "paper": paper,
-        "seed": seed,
-    }
-
-    def work(job: Job, sequence: Path, contour: Path) -> None:
-        with job.timed("read"):
-            source = read_sequence(sequence)
-            drawn = read_contour(contour, len(source.frames), start_frame, source.space)
-            job.depends_on(source, drawn)
-        with job.timed("track"), error_context(sequence, contour=contour):
-            result = track_contour(source.frames, drawn, pixel_mm=source.pixel_mm, **options)
-        _finish(job, f"Contour tracked through {sequence.resolve().name}", result, source)
-
-    run_studies(
-        "track", {"sequence": sequence}, {"contour": contour}, options, out, overwrite, work
-    )
+def run_study(job: Job, options: dict[str, Any], sequence: Path, contour: Path) -> None:
+    with job.timed("read"):
+        source = read_sequence(sequence)
+        drawn = read_contour(contour, len(source.frames), options["start_frame"], source.space)
+        job.depends_on(source, drawn)
+    with job.timed("track"), error_context(sequence, contour=contour):
+        result = track_contour(source.frames, drawn, pixel_mm=source.pixel_mm, **options)
+    _finish(job, f"Contour tracked through {sequence.resolve().name}", result, source)
 
 
 def demo_track(job: Job) -> None:
-    from jaxfilt.io.contours import write_points
-    from jaxfilt.io.images.sequences import Sequence
     from jaxfilt.phantoms.heart import PIXEL_MM, heart_phantom
     from jaxfilt.report.track import draw_contours
-    from jaxfilt.tracking import contour_rmse, dice, track_contour
 
     with job.timed("simulate"):
         heart = heart_phantom()

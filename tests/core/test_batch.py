@@ -53,7 +53,8 @@ def test_importing_changes_no_global_setting():
     script = """
 import os, jax
 before = dict(os.environ), dict(jax.config.values)
-import jaxfilt.cli, jaxfilt.filters, jaxfilt.kinetics
+import jaxfilt.cli.demo_emission, jaxfilt.cli.studies, jaxfilt.cli.track, jaxfilt.filters
+from jaxfilt import *
 assert dict(os.environ) == before[0]
 assert all(jax.config.values[name] == value for name, value in before[1].items())
 """

@@ -6,15 +6,12 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import NamedTuple
 
-import nibabel
 import numpy as np
 from isal import igzip
 from jaxtyping import Real
-from nibabel.spatialimages import HeaderDataError
 
 from jaxfilt.errors import InputError
 from jaxfilt.io.error_context import reading
-from jaxfilt.io.images.nifti import open_nifti
 from jaxfilt.io.images.voxels import OpenImage, Space, Volume, Voxels
 from jaxfilt.io.limits import MOST_VALUES, check_size
 from jaxfilt.runtime.executor import IN_MEMORY, Executor
@@ -62,7 +59,11 @@ def open_image(path: Path) -> OpenImage:
     with reading(path):
         if not is_image(path):
             raise InputError("An image must be a .nii, .nii.gz or .npy file.")
-        return OpenImage(_MappedVoxels(path)) if path.suffix.lower() == ".npy" else open_nifti(path)
+        if path.suffix.lower() == ".npy":
+            return OpenImage(_MappedVoxels(path))
+        from jaxfilt.io.images.nifti import open_nifti  # nibabel is slow to import
+
+        return open_nifti(path)
 
 
 def read_image(path: Path, executor: Executor = IN_MEMORY) -> Image:
@@ -81,6 +82,8 @@ def is_stored_alike(one: Space, other: Space) -> bool:
 
 def turn_to(data: np.ndarray, source: Space, target: Space) -> tuple[np.ndarray, np.ndarray]:
     """The voxels with their axes flipped and swapped to run like the target's, and their affine."""
+    import nibabel
+
     data = data.reshape(_padded(data.shape))
     turn = nibabel.io_orientation(np.linalg.solve(target.affine, source.affine))
     affine = source.affine @ nibabel.orientations.inv_ornt_aff(turn, data.shape)
@@ -89,6 +92,8 @@ def turn_to(data: np.ndarray, source: Space, target: Space) -> tuple[np.ndarray,
 
 def read_mask(path: Path, shape: tuple[int, ...], space: Space | None) -> np.ndarray:
     """A mask on the grid of an image. It may store the same voxels in another order."""
+    import nibabel
+
     mask = read_image(path)
     data, shift = mask.data, 0.0
     if space and mask.space and not is_stored_alike(mask.space, space):
@@ -114,6 +119,9 @@ def write_image(
     path: Path, data: np.ndarray, space: Space | None, time_step: float | None = None
 ) -> None:
     """As float32 .nii.gz, with three axes at least."""
+    import nibabel
+    from nibabel.spatialimages import HeaderDataError
+
     affine, code, _ = space or Space(np.eye(4))
     data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
     kind = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image

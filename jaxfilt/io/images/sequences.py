@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import nibabel
 import numpy as np
 from jaxtyping import Float
 
@@ -49,7 +48,7 @@ def _from_image(path: Path) -> Sequence:
             "(x, y, 1, time)."
         )
     frames = np.array(data.reshape(*data.shape[:2], -1).T, np.float32, order="C")
-    across, down = nibabel.affines.voxel_sizes(space.affine)[:2].tolist()
+    across, down = np.linalg.norm(space.affine[:3, :2], axis=0).tolist()
     timed = step and data.shape[3:4] == (len(frames),)
     times = offset + step * np.arange(len(frames)) if step and timed else None
     return Sequence(frames, (down, across), times, space)

@@ -1,0 +1,300 @@
+"""The commands' flags and help.
+
+Nothing numerical is imported here, so help and usage errors come at once. Each command returns a
+request, and `run_study` in the module of its name does the work.
+"""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from typer import Argument, Option
+
+from jaxfilt.errors import InputError
+
+Files = dict[str, Path | None]
+
+# The tests hold these to the names that the jobs accept.
+_MODELS = "icg, 1tcm, 2tcm, 2tcm-irreversible, tofts, etofts, patlak, 2cum, 2cxm"
+_PRIORS = "anatomy, edge, smooth, white"
+_METHODS = {
+    "kinetics": "iterated, aekf1, aekf2, ukf",
+    "pet": "umv, kalman, mlem, kem, fbp",
+    "joint": "ekf, mlaa",
+    "spect": "smoother, em, smart, kalman",
+    "fluorescence": "direct, iterated, aekf1, aekf2, ukf",
+    "track": "kalman, gfpf, upf, taylor, sir",
+}
+_SEVERAL = " With several, {study} and {folder} in another file's path stand for each one's."
+
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Folder for the results; jaxfilt-COMMAND by default."),
+]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace another run's results in that folder.")
+]
+Study = Annotated[list[Path], Argument(help="An .npz file, or an Interfile header." + _SEVERAL)]
+Mu = Annotated[
+    Path | None, Option(metavar="FILE", help="Attenuation in 1/cm, in place of the study's.")
+]
+Samples = Annotated[
+    int | None,
+    Option(metavar="N", help="Posterior samples for the uncertainty: 32, or 0 for none."),
+]
+Numbers = Annotated[str | None, Option(metavar="LIST", help="Counted from 0, as in 3,10-12.")]
+
+
+class Request(NamedTuple):
+    """`studies` names the one file that there may be many of, and `files` the others."""
+
+    command: str
+    studies: dict[str, list[Path]]
+    files: Files
+    options: dict[str, Any]
+    out: Path | None
+    overwrite: bool
+
+
+def _parse_numbers(text: str | None, flag: str) -> list[int]:
+    if text is None:
+        return []
+    spans = [re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", x.strip()) for x in text.split(",")]
+    ranges = [range(int(x[1]), int(x[2] or x[1]) + 1) if x else range(0) for x in spans]
+    if not all(ranges):
+        raise InputError(f"{flag} is {text!r}. Write it like 3,10-12.")
+    return [k for span in ranges for k in span]
+
+
+def demo(
+    name: Annotated[
+        Literal["kinetics", "pet", "joint", "spect", "fluorescence", "track"],
+        Argument(help="What to show."),
+    ] = "kinetics",
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Simulate a study, fit it and compare with the truth."""
+    return Request("demo", {}, {}, {"name": name}, out, overwrite)
+
+
+def kinetics(
+    curves: Annotated[
+        list[Path],
+        Argument(help="A 4-D NIfTI or .npy, a DICOM series, or a table of curves." + _SEVERAL),
+    ],
+    model: Annotated[str, Option(metavar="NAME", help=f"{_MODELS}, or package.module:Name.")],
+    input: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="Table of time, plasma and optionally blood. Repeat it for parts in other files.",
+        ),
+    ] = None,
+    times: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Table of time, or of frame_start and frame_duration."),
+    ] = None,
+    dt: Annotated[
+        float | None, Option(metavar="SECONDS", help="Frames are at 0, dt, 2 dt, ...")
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(metavar="FILE", help="Image that is nonzero where to fit.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help=f"{_METHODS['kinetics']}. The first, or ukf with --paper."),
+    ] = None,
+    paper: Annotated[
+        bool, Option("--paper", help="The six-state model and settings of Cheng et al.")
+    ] = False,
+    fit_delay: Annotated[
+        bool, Option("--fit-delay", help="Fit how long each curve lags the input.")
+    ] = False,
+    max_delay: Annotated[
+        float, Option(metavar="SECONDS", help="The largest delay, in either direction.")
+    ] = 60.0,
+    starts: Annotated[
+        int | None,
+        Option(metavar="N", help="Start values for each curve, 1 to 8. A pilot fit decides."),
+    ] = None,
+    tune: Annotated[
+        bool, Option("--tune", help="Learn the noise and a population prior from the study.")
+    ] = False,
+    tuned: Annotated[
+        Path | None, Option(metavar="FILE", help="Use the tuned.json of an earlier --tune.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Fit a compartment model to every voxel or curve."""
+    if tune and tuned:
+        raise InputError("--tune learns settings and --tuned loads them. Give one of the two.")
+    files: Files = {"input": None, "times": times, "mask": mask, "tuned": tuned}
+    names = ["input", "second_input", *(f"input_{k + 1}" for k in range(2, len(input or [])))]
+    files |= dict(zip(names, input or [], strict=False))
+    options: dict[str, Any] = {"method": method, "paper": paper, "starts": starts}
+    options |= {"fit_delay": fit_delay, "max_delay": max_delay, "model": model, "tune": tune}
+    return Request("kinetics", {"curves": curves}, files, options | {"dt": dt}, out, overwrite)
+
+
+def pet(
+    study: Study,
+    method: Annotated[str, Option(metavar="NAME", help=f"{_METHODS['pet']}.")] = "umv",
+    paper: Annotated[
+        bool, Option("--paper", help="The formulation and settings of Wang et al.")
+    ] = False,
+    prior: Annotated[
+        str | None, Option(metavar="NAME", help=f"{_PRIORS}. The first that applies.")
+    ] = None,
+    signed: Annotated[bool, Option("--signed", help="Allow negative activity.")] = False,
+    samples: Samples = None,
+    fit_background: Annotated[
+        bool | None,
+        Option(help="Estimate a smooth background. By default, if the study gives none."),
+    ] = None,
+    fit_gain: Annotated[bool, Option("--fit-gain", help="Estimate a gain for each view.")] = False,
+    faulty_bins: Numbers = None,
+    faulty_views: Numbers = None,
+    faulty_detectors: Numbers = None,
+    ring: Annotated[
+        tuple[int, float] | None,
+        Option(metavar="DETECTORS RADIUS_MM", help="The ring that faulty detectors belong to."),
+    ] = None,
+    iterations: Annotated[int | None, Option(metavar="N", help="Of mlem and kem.")] = None,
+    subsets: Annotated[int | None, Option(metavar="N", help="Makes mlem and kem OSEM.")] = None,
+    fwhm: Annotated[
+        float | None, Option(metavar="MM", help="Of the filter after mlem, kem and fbp.")
+    ] = None,
+    mu: Mu = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Reconstruct a static PET study. Settings that are not given are chosen from its counts."""
+    bins, views = (
+        _parse_numbers(faulty_bins, "--faulty-bins"),
+        _parse_numbers(faulty_views, "--faulty-views"),
+    )
+    detectors = _parse_numbers(faulty_detectors, "--faulty-detectors")
+    if bool(detectors) != bool(ring):
+        raise InputError("--faulty-detectors and --ring go together. Give both.")
+    options: dict[str, Any] = {"paper": paper, "prior": prior, "signed": signed, "samples": samples}
+    options |= {"method": method, "iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
+    inputs: dict[str, Any] = {"fit_background": fit_background, "fit_gain": fit_gain, "ring": ring}
+    inputs |= {"faulty_bins": bins, "faulty_views": views, "faulty_detectors": detectors}
+    return Request("pet", {"study": study}, {"mu": mu}, inputs | options, out, overwrite)
+
+
+def joint(
+    study: Study,
+    method: Annotated[str, Option(metavar="NAME", help=f"{_METHODS['joint']}.")] = "ekf",
+    paper: Annotated[bool, Option("--paper", help="The dense filter of Liu et al.")] = False,
+    samples: Samples = None,
+    faulty_bins: Numbers = None,
+    faulty_views: Numbers = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="Of mlaa, or of the paper's filter.")
+    ] = None,
+    subsets: Annotated[int | None, Option(metavar="N", help="Of mlaa.")] = None,
+    fwhm: Annotated[float | None, Option(metavar="MM", help="Of a filter after mlaa.")] = None,
+    mu: Mu = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Estimate activity and attenuation from PET emission data alone."""
+    bins = _parse_numbers(faulty_bins, "--faulty-bins")
+    views = _parse_numbers(faulty_views, "--faulty-views")
+    options: dict[str, Any] = {"method": method, "paper": paper, "samples": samples}
+    options |= {"iterations": iterations, "subsets": subsets, "fwhm_mm": fwhm}
+    faults = {"faulty_bins": bins, "faulty_views": views}
+    return Request("joint", {"study": study}, {"mu": mu}, faults | options, out, overwrite)
+
+
+def spect(
+    study: Annotated[
+        list[Path], Argument(help="An .npz file, an Interfile header or NM DICOM." + _SEVERAL)
+    ],
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help=f"{_METHODS['spect']}. The first, or em with --paper."),
+    ] = None,
+    regions: Annotated[
+        Path | None,
+        Option(metavar="LABELS", help="Image of whole numbers; each region gets one curve."),
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="The settings of Qranfal and Byrne.")] = False,
+    sigma: Annotated[
+        float | None, Option(metavar="NUMBER", help="Of the three filters, in place of tuning.")
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="Theirs in each frame, in place of converging.")
+    ] = None,
+    mu: Mu = None,
+    energy_window: Annotated[
+        int | None, Option(metavar="N", help="Which to use, from 1, if the file has several.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Reconstruct a dynamic SPECT study, with an image for each frame."""
+    window = {} if energy_window is None else {"energy_window": energy_window}
+    options = {"method": method, "paper": paper, "sigma": sigma, "iterations": iterations}
+    files = {"mu": mu, "regions": regions}
+    return Request("spect", {"study": study}, files, window | options, out, overwrite)
+
+
+def fluorescence(
+    study: Annotated[list[Path], Argument(help="An .npz file of readings, fibres and the body.")],
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help=f"{_METHODS['fluorescence']}. The first, or ukf with --paper. "
+            "All others follow ART.",
+        ),
+    ] = None,
+    paper: Annotated[
+        bool, Option("--paper", help="ART, then the six-state filter of Cheng et al.")
+    ] = False,
+    pixel_mm: Annotated[
+        float | None, Option(metavar="MM", help="The side of a cell of the maps.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Map a dye's exchange rates from fluorescence readings on the surface."""
+    options = {"method": method, "paper": paper, "pixel_mm": pixel_mm}
+    return Request("fluorescence", {"study": study}, {}, options, out, overwrite)
+
+
+def track(
+    sequence: Annotated[
+        list[Path],
+        Argument(
+            metavar="SEQUENCE",
+            help="A folder of DICOM files, a multi-frame DICOM, a NIfTI, or a .npy of "
+            "(frames, rows, columns)." + _SEVERAL,
+        ),
+    ],
+    contour: Annotated[
+        Path, Option(metavar="FILE", help="A table of x (column) and y (row) in pixels, or a mask.")
+    ],
+    start_frame: Annotated[
+        int, Option(metavar="K", help="The frame that it was drawn on, from 0.")
+    ] = 0,
+    cyclic: Annotated[
+        bool, Option("--cyclic", help="The last frame leads into the first.")
+    ] = False,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help=f"{_METHODS['track']}. The first, or gfpf with --paper."),
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="The tracker of Zhou et al.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="Of the particle filters.")] = 0,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> Request:
+    """Follow a contour through the frames of one slice."""
+    options: dict[str, Any] = {"start_frame": start_frame, "cyclic": cyclic, "method": method}
+    options |= {"paper": paper, "seed": seed}
+    return Request("track", {"sequence": sequence}, {"contour": contour}, options, out, overwrite)
