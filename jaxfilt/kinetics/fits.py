@@ -85,7 +85,8 @@ def fit_anew(
     if paper:  # its time zero is the first frame
         timing = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
     max_delay, count = max_delay if fit_delay else 0.0, int(np.count_nonzero(inside))
-    run = Streamed(chunk_for(count * MOST_STARTS, count > _MANY_VOXELS), small=count < _FEW_VOXELS)
+    chunk = chunk_for(count * MOST_STARTS, count > _MANY_VOXELS)
+    run = Streamed(chunk, small=count < _FEW_VOXELS, shared=count <= PILOT_VOXELS)
     schedule = make_schedule(timing, input, max_delay, sizes_per_octave=1 if run.small else 8)
     dynamics, units = Dynamics(compartments, schedule), reported_units(compartments, fit_delay)
     prior = weak_prior(dynamics, timing)

@@ -19,7 +19,8 @@ from jaxfilt.kinetics.models.catalogue import ModelChoice, find_model, model_nam
 from jaxfilt.runtime.chunks import Chunk, map_chunks
 from jaxfilt.runtime.guarded import map_guarded
 
-_CHUNK = Chunk(1024)  # one size for start values, noise estimation and reports: one compilation
+# Up to this many curves, as for start values, the noise and a report, all studies share a kernel.
+_FEW_CURVES = 4096
 
 
 def model_curves(dynamics: Dynamics, values: Float[Any, "*batch p"]) -> Float[Any, "*batch frames"]:
@@ -28,11 +29,14 @@ def model_curves(dynamics: Dynamics, values: Float[Any, "*batch p"]) -> Float[An
     shape = (*values.shape[:-1], len(dynamics.schedule.step_of_frame))
     if not len(flat):
         return np.empty(shape, flat.dtype)
-    # Without its coordinates, one compilation serves all.
-    kernel = eqx.Partial(model_curve, Dynamics(dynamics.model, dynamics.schedule))
-    if is_traced(kernel, flat) or under_jit():
-        return map_guarded(kernel, flat).reshape(shape)
-    return map_chunks(kernel, _CHUNK, np.asarray(flat)).reshape(shape)
+    dynamics = Dynamics(dynamics.model, dynamics.schedule)  # the coordinates would split kernels
+    if is_traced(dynamics, flat) or under_jit():
+        return map_guarded(eqx.Partial(model_curve, dynamics), flat).reshape(shape)
+    chunk = Chunk(1024)
+    if len(flat) <= _FEW_CURVES:
+        dynamics, chunk = dynamics.in_shared_sizes(), Chunk(128, sharded=False)
+    curves = map_chunks(eqx.Partial(model_curve, dynamics), chunk, np.asarray(flat))
+    return np.ascontiguousarray(curves[:, : shape[-1]]).reshape(shape)
 
 
 def _range_of(delay: Any, max_delay: float) -> float:

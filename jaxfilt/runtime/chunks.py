@@ -15,6 +15,7 @@ from jaxfilt.runtime.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
 
+_FEW_VOXELS = 2048  # so few that one tile at a time is soon done, and one size serves all
 _LARGEST_CHUNK_IN_TILES = 64
 _CHUNKS_IN_FLIGHT = 3  # enough to keep the devices busy while results are copied
 
@@ -32,12 +33,13 @@ def chunk_for(voxels: int, threaded: bool) -> Chunk:
     With parts for many threads, each core does best on its own: devices wait for each other.
     """
     tile, devices = profile().tile, jax.local_device_count()
+    if voxels <= _FEW_VOXELS:
+        return Chunk(min(tile, _FEW_VOXELS), sharded=False)
     if tile > 1024:
-        return Chunk(min(tile * devices, 1 << max(6, (voxels - 1).bit_length())))
+        return Chunk(min(tile * devices, 1 << (voxels - 1).bit_length()))
     if threaded and threads_run_kernels():
         return Chunk(tile * _LARGEST_CHUNK_IN_TILES, sharded=False)
-    tiles = 1 if voxels <= tile else _LARGEST_CHUNK_IN_TILES if voxels > 16 * tile else 2
-    return Chunk(tile * tiles * (1 if tiles == 1 else devices))
+    return Chunk(tile * _LARGEST_CHUNK_IN_TILES * devices)
 
 
 def take(voxels: T, index: Any) -> T:

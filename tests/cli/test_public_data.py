@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,13 +12,15 @@ def rows(path):
 
 
 @pytest.mark.slow
-def test_pbr28_matches_the_published_volumes_of_distribution(data, jaxfilt):
+def test_pbr28_matches_the_published_volumes_of_distribution(data, jaxfilt, caplog):
     fits = []
     for curves in sorted(data.glob("pbr28/*_curves.csv")):
         supply = curves.with_name(curves.name.replace("curves", "input"))
         options = ["--model", "2tcm", "--input", supply, "--fit-delay", "--out", curves.stem]
-        status, error = jaxfilt("kinetics", curves, *options)
+        with jax.log_compiles(bool(fits)):
+            status, error = jaxfilt("kinetics", curves, *options)
         assert status == 0 and "does not fit" not in error
+        assert "Compiling" not in caplog.text  # all scans share the first one's kernels
         fits += rows(f"{curves.stem}/parameters.csv")
     assert len(fits) == 72 and {row["status"] for row in fits} == {"0"}
     for published in rows(data / "pbr28/published_vt.csv"):

@@ -1,5 +1,6 @@
 """A compartment model on a study's schedule, as a discrete-time system."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -38,6 +39,15 @@ class Dynamics(eqx.Module):
     @property
     def brevity(self) -> Float[Any, " frames"]:
         return self.schedule.steps.brevity[self.schedule.step_of_frame]
+
+    def in_shared_sizes(self) -> "Dynamics":
+        return dataclasses.replace(self, schedule=self.schedule.in_shared_sizes())
+
+    def without_steps(self) -> "Dynamics":
+        """For a kernel that needs only the parameters, and then serves every study."""
+        nothing: Any = dict.fromkeys(field.name for field in dataclasses.fields(Schedule))
+        schedule = Schedule(**nothing | {"max_delay": self.schedule.max_delay})
+        return dataclasses.replace(self, schedule=schedule)
 
     def named(self, values: Float[Array, " p"]) -> Values:
         return Values(**dict(zip(self.names, values, strict=True)))
@@ -95,9 +105,10 @@ class Dynamics(eqx.Module):
         supply = self._supply(p, step)
         content = state[:-1] if averaged else state
         mean = propagator.mean(content, supply.level, supply.rise)
-        change = propagator.change(self.system(p), mean, supply.level, supply.rise)
+        timed = propagator._replace(ticks=propagator.ticks * step.moves)
+        change = timed.change(self.system(p), mean, supply.level, supply.rise)
         if not averaged:
-            return content + step.moves * change
+            return content + change
         seen = self.model.observe(p, mean, supply.plasma, supply.blood)
         return jnp.append(content + change, step.keep * state[-1] + step.share * seen)
 
@@ -118,4 +129,4 @@ def model_curve(dynamics: Dynamics, values: Float[Array, " p"]) -> Float[Array, 
         return state, dynamics.observe(p, state, step)
 
     _, on_steps = lax.scan(advance, dynamics.initial(p), dynamics.schedule.steps)
-    return on_steps[dynamics.schedule.step_of_frame]
+    return on_steps.at[dynamics.schedule.step_of_frame].get(mode="clip")

@@ -18,6 +18,7 @@ from jaxfilt.kinetics.discretisation.polyline import Polyline
 from jaxfilt.kinetics.discretisation.traced_polyline import AnyPolyline, TracedPolyline
 
 _DELAY_INTERVALS = 960  # 1/8 s each at the default range; linear interpolation between them
+_SHARED_STEPS = 512  # hold a PET study with a fitted delay, which takes 180 to 270
 
 
 def float_type() -> np.dtype:
@@ -39,7 +40,7 @@ class Step(NamedTuple):
 
     index: Any
     rung: Any
-    moves: Any  # 0 for a sample at the very start, which takes no time
+    moves: Any  # 0 for a step that takes no time: a sample at the very start, or padding
     keep: Any  # 0 where a frame's running mean starts afresh
     share: Any  # of that mean
     duration: Any  # as a share of the whole study
@@ -81,8 +82,32 @@ class Schedule(eqx.Module):
         count = len(self.steps.rung)
         if count == len(curve):
             return curve[:, None]
-        frame = jnp.full(count, len(curve)).at[self.step_of_frame].set(jnp.arange(len(curve)))
+        frame = jnp.full(count, len(curve))
+        frame = frame.at[self.step_of_frame].set(jnp.arange(len(curve)), mode="drop")
         return jnp.append(curve, jnp.nan)[frame, None]
+
+    def padded(self, count: int, rungs: int) -> "Schedule":
+        """With `count` steps, of which those after the last frame take no time."""
+        xp, extra = namespace(self), count - len(self.steps.rung)
+        steps = jax.tree.map(lambda x: namespace(x).pad(x, (0, extra), "edge"), self.steps)
+        steps.moves[count - extra :] = steps.duration[count - extra :] = 0
+        table_size = count * (_DELAY_INTERVALS + 1)
+        delayed = jax.tree.map(lambda x: xp.pad(x, (0, table_size - len(x))), self.delayed)
+        return dataclasses.replace(self, steps=steps, delayed=delayed, rungs=rungs)
+
+    def in_shared_sizes(self) -> "Schedule":
+        """For kernels that take longer to compile than to run, and so should serve most studies.
+
+        It has further frames, which no step ends. They are fewer than the steps, for `on_steps`.
+        """
+        frames = len(self.step_of_frame)
+        count = max(1 << max(len(self.steps.rung) - 1, frames).bit_length(), _SHARED_STEPS)
+        schedule = dataclasses.replace(
+            jax.tree.map(np.asarray, self).padded(count, (self.rungs + 7) // 16 * 16 + 8),
+            step_of_frame=np.append(self.step_of_frame, np.full(count - 1 - frames, count, "i4")),
+            one_length=False,
+        )
+        return jax.device_put(schedule)
 
 
 def _choose_grid(
@@ -132,19 +157,12 @@ def _supply(
     return Supply(mean - rise / 2, rise, plasma(end), blood(end))
 
 
-def _padded(schedule: Schedule, sizes_per_octave: int) -> Schedule:
-    """With idle steps after the last frame, so that other subjects' inputs give the same shapes."""
+def _rounded_up(schedule: Schedule, sizes_per_octave: int) -> Schedule:
+    """So that other subjects' inputs give the same shapes."""
     count = len(schedule.steps.rung)
     unit = max((1 << (count - 1).bit_length()) // (2 * sizes_per_octave), 1)
-    extra = -count % unit
-    steps = jax.tree.map(lambda x: namespace(x).pad(x, (0, extra)), schedule.steps)
-    steps.rung[count:] = schedule.steps.rung.min()
-    steps.inverse_weight[count:] = steps.brevity[count:] = 1
-    delayed = jax.tree.map(
-        lambda x: namespace(x).pad(x, (0, extra * (_DELAY_INTERVALS + 1))), schedule.delayed
-    )
     rungs = schedule.rungs if schedule.one_length else -(-schedule.rungs // 4) * 4
-    return dataclasses.replace(schedule, steps=steps, delayed=delayed, rungs=rungs)
+    return schedule.padded(count + -count % unit, rungs)
 
 
 def _checked(input: InputFunction) -> InputFunction:
@@ -222,7 +240,7 @@ def make_schedule(
         averaged=averaged,
     )
     if sizes_per_octave and input is not None and len(spans) > len(frames):
-        schedule = _padded(schedule, sizes_per_octave)
+        schedule = _rounded_up(schedule, sizes_per_octave)
     return jax.tree.map(
         lambda x: x.astype(float_type() if x.dtype.kind == "f" else np.int32), schedule
     )

@@ -1,5 +1,6 @@
 """Runs kernels on NumPy arrays, a chunk at a time, and sets voxels aside once they converge."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,16 +24,25 @@ from jaxfilt.runtime.chunks import Chunk, map_chunks, put, take
 T = TypeVar("T")
 
 
+def _in_shared_sizes(method: Iterated, voxels: Voxel) -> tuple[Iterated, Voxel]:
+    dynamics = method.dynamics.in_shared_sizes()
+    missing = len(dynamics.schedule.step_of_frame) - voxels.curve.shape[1]
+    curves = np.pad(voxels.curve, ((0, 0), (0, missing)), constant_values=np.nan)
+    return dataclasses.replace(method, dynamics=dynamics), voxels._replace(curve=curves)
+
+
 class Streamed(NamedTuple):
     """The `Runner` of the plain call.
 
     Attributes:
         small: Compiling then takes longer than any number of passes, so estimates are refined.
+        shared: It is so small that padding costs nothing, so all such studies share a kernel.
         first_round: The passes before voxels are first regrouped. It changes no result.
     """
 
     chunk: Chunk
     small: bool
+    shared: bool
     first_round: int = 5
 
     def map(self, kernel: Callable[..., T], *voxels: Any) -> T:
@@ -45,11 +55,13 @@ class Streamed(NamedTuple):
 
     def _finish(self, method: Iterated, voxels: Voxel, search: Search, refining: bool) -> Search:
         """A tile runs until its last voxel converges, so slow ones are regrouped between rounds."""
+        if self.shared:
+            method, voxels = _in_shared_sizes(method, voxels)
         most = REFINING_PASSES if refining else MAX_PASSES
         spent = min(self.first_round, most)
         search = self._round(method.passes(spent, refining), voxels, search)
         while spent < most and len(going := np.flatnonzero(search.status == Status.NOT_CONVERGED)):
-            few = len(going) <= self.chunk.size // 16
+            few = self.shared or len(going) <= self.chunk.size // 16
             passes = most - spent if few else min(spent // 2, most - spent)
             kernel = method.passes(passes, refining)
             put(search, going, self._round(kernel, take(voxels, going), take(search, going)))

@@ -97,7 +97,7 @@ class Iterated(Method):
         return eqx.Partial(_some_passes, self.dynamics, self.prior.assumptions, self.reach, *limits)
 
     def summary(self, run: Runner, search: Search) -> Fitted:
-        return run.map(eqx.Partial(_summarise, self.dynamics), search)
+        return run.map(eqx.Partial(_summarise, self.dynamics.without_steps()), search)
 
     def estimate(self, run: Runner, batch: Loaded, starts: Starts) -> Fitted:
         return self.summary(run, run.search(self, self.voxels(batch, starts), starts))
