@@ -1,6 +1,7 @@
 """State-space filters for medical imaging, in JAX."""
 
 import importlib.util
+import time
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -19,11 +20,12 @@ if TYPE_CHECKING:
     from jaxfilt.errors import DataWarning, InputError
     from jaxfilt.io.tuned import load_tuned, save_tuned
     from jaxfilt.runtime.backend import configure_cpu
-    from jaxfilt.runtime.cache import cache_compilations
+    from jaxfilt.runtime.cache.folder import cache_compilations
     from jaxfilt.runtime.executor import Executor
     from jaxfilt.runtime.hosts import join_hosts
 
 __version__ = "0.2.0"
+_IMPORTED_AT = time.time()  # a file that changes later may not be the code that runs
 
 __all__ = [
     "Augmented",
@@ -66,7 +68,7 @@ _NAMES = {
     "errors": "DataWarning InputError",
     "io.tuned": "load_tuned save_tuned",
     "runtime.backend": "configure_cpu",
-    "runtime.cache": "cache_compilations",
+    "runtime.cache.folder": "cache_compilations",
     "runtime.executor": "Executor",
     "runtime.hosts": "join_hosts",
 }

@@ -17,7 +17,7 @@ from jaxfilt.errors import DataWarning
 from jaxfilt.io.results.digest import digest
 from jaxfilt.io.results.folder import ResultFolder
 from jaxfilt.report.page import Section, settings_section, write_page
-from jaxfilt.runtime.cache import forget_damaged
+from jaxfilt.runtime.cache.folder import forget_damaged
 from jaxfilt.runtime.checkpoints import CheckpointExecutor, ShareDone
 from jaxfilt.runtime.hosts import joined_processes
 

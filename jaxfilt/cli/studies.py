@@ -47,7 +47,7 @@ def run_studies(request: Request) -> None:
     command, studies, files, options, out, overwrite = request
     run_study = importlib.import_module(f"jaxfilt.cli.{command}").run_study
 
-    def work(job: Job, **own: Path | None) -> None:
+    def work(job: Job, /, **own: Path | None) -> None:
         run_study(job, dict(options), **own)
 
     if not studies:

@@ -19,6 +19,7 @@ from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.chunks import take
 from jaxfilt.runtime.executor import Executor
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.mapped import pieces
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 
@@ -82,7 +83,7 @@ def _one_series(
     return Evaluation(value, gradient, failures)
 
 
-@eqx.filter_jit
+@kernel
 def _batch_mean(objective: Any, model: Any, inputs: Any, values: Values, batch: Any) -> Evaluation:
     """Each tile is differentiated by itself, while its checkpoints are still in the cache."""
     each = map_tiles(eqx.Partial(_one_series, objective, model, values, inputs), *batch)

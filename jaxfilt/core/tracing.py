@@ -13,17 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.tracers import is_traced, under_jit
 
 T = TypeVar("T")
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def under_jit() -> bool:
-    """There, even what is computed from constants is a tracer."""
-    return is_traced(jax.device_put(0))
 
 
 def namespace(*trees: Any) -> Any:

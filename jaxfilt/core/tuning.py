@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxfilt.core.objectives import Loss, Minibatches, Objective, Values
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError, warn
 from jaxfilt.runtime.executor import Executor
+from jaxfilt.runtime.kernels import kernel
 
 Model = TypeVar("Model")
 
@@ -108,13 +108,13 @@ def _values(fields: dict[str, Trainable], free: Values) -> Values:
     return {name: part.value(free[name]) for name, part in fields.items()}
 
 
-@eqx.filter_jit
+@kernel
 def _begin(optimizer: Any, fields: dict[str, Trainable]) -> tuple[Values, Any, Values]:
     free = {name: jnp.zeros_like(part.start) for name, part in fields.items()}
     return free, optimizer.init(free), _values(fields, free)
 
 
-@eqx.filter_jit
+@kernel
 def _descend(
     optimizer: Any, fields: dict[str, Trainable], free: Values, state: Any, by_values: Values
 ) -> tuple[Values, Any, Values, Values]:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxfilt.core.arguments import floats
 from jaxfilt.core.operators import LinearOperator
 from jaxfilt.core.tracing import is_traced, namespace, to_host
 from jaxfilt.emission.slices import Sinogram
+from jaxfilt.runtime.kernels import kernel
 
 _LEAST_SEEN = 1e-6  # of the largest sensitivity; below it, one stray count would fill a pixel
 
@@ -29,7 +29,7 @@ class _Subset(NamedTuple):
     sensitivity: Float[Array, "*n slices"]
 
 
-@eqx.filter_jit
+@kernel
 def _subset(system: LinearOperator, data: Sinogram) -> _Subset:
     counts, factor, background = (jnp.moveaxis(x, 0, -1) for x in data)
     factor = jnp.where(counts == counts, factor, 0)
@@ -47,7 +47,7 @@ def _update(image: Float[Array, "*n slices"], subset: _Subset) -> Array:
     )
 
 
-@eqx.filter_jit
+@kernel
 def _cycles(subsets: list[_Subset], image: Array, count: int | np.ndarray) -> Array:
     """It is differentiable if `count` is an int."""
     return lax.fori_loop(0, count, lambda _, x: functools.reduce(_update, subsets, x), image)

@@ -20,6 +20,7 @@ from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
 from jaxfilt.filters.weight import Weight, check_rank, gram_matrix, pseudo_inverse
 from jaxfilt.filters.weight import independent as full_rank
+from jaxfilt.runtime.kernels import kernel
 
 _TOGETHER = 8  # solves that share each pass over the operator
 _PROBES = 16  # for the diagonal that preconditions them
@@ -66,7 +67,7 @@ def _columns(input_matrix: LinearOperator | None, u: Array, like: Array) -> Arra
     return jnp.zeros_like(like) if input_matrix is None else input_matrix(u).reshape(like.shape)
 
 
-@eqx.filter_jit
+@kernel
 def _grams(input_matrix: LinearOperator | None, precision: Array) -> Float[Array, "frames p p"]:
     inputs = 0 if input_matrix is None else input_matrix.input_shape[0]
     return lax.map(
@@ -74,7 +75,7 @@ def _grams(input_matrix: LinearOperator | None, precision: Array) -> Float[Array
     )
 
 
-@eqx.filter_jit
+@kernel
 def _estimate(
     operators: tuple[Any, ...],
     values: Array,

@@ -26,7 +26,7 @@ from jaxfilt.inverse.linear_solvers import ConjugateGradients
 from jaxfilt.inverse.linearised import Precision
 from jaxfilt.inverse.priors import Prior
 from jaxfilt.inverse.problem import ForwardModel, Problem, signal_at, with_closures
-from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.kernels import kernel, large_kernel
 from jaxfilt.runtime.lapack import cholesky, solve_lower
 
 Columns = Float[Array, "n k"]  # each is a flattened state
@@ -144,7 +144,7 @@ def _orthonormalised(columns: Float[Array, "k m"]) -> tuple[Float[Array, "k m"],
     return basis, 2 * jnp.sum(jnp.log(pivots))
 
 
-@kernel
+@large_kernel
 def factors_at(problem: Problem, state: Float[Array, "*n"]) -> Factors:
     likelihood = problem.likelihood
     precision = likelihood.precision(signal_at(problem, state) + likelihood.background)
@@ -197,6 +197,6 @@ class DataSpaceSolver(ConjugateGradients):
         return _variances(factors_at(problem, state), state.shape)
 
 
-@eqx.filter_jit
+@kernel
 def _variances(factors: Factors, shape: tuple[int, ...]) -> Float[Array, "*n"]:
     return factors.variances().reshape(shape)

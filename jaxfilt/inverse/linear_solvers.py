@@ -11,7 +11,7 @@ from jaxfilt.core.arguments import positive_floats, whole_number
 from jaxfilt.core.conjugate import LinearMap, conjugate_gradients, jacobi
 from jaxfilt.inverse.linearised import Precision
 from jaxfilt.inverse.problem import Problem
-from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.kernels import large_kernel
 
 
 class LinearSolver(eqx.Module):
@@ -54,7 +54,7 @@ class ConjugateGradients(LinearSolver):
         return conjugate_gradients(times, precondition, right, *limits, guess, descent=True)[0]
 
 
-@kernel
+@large_kernel
 def divide(
     solver: LinearSolver, precision: Precision, right: Float[Array, "*n"], guess: Array
 ) -> Float[Array, "*n"]:

@@ -23,7 +23,7 @@ from jaxfilt.inverse.problem import Problem, with_closures, with_prior
 from jaxfilt.inverse.solution import MapEstimate, blank_estimate, continued, solve
 from jaxfilt.runtime.chunks import in_background
 from jaxfilt.runtime.executor import Executor
-from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.kernels import large_kernel
 
 
 class Fold(NamedTuple):
@@ -35,7 +35,7 @@ class Fold(NamedTuple):
     loss: Callable[[Float[Array, "*m"]], Float[Array, ""]]
 
 
-@kernel
+@large_kernel
 def _adjoint_system(fold: Fold, estimate: MapEstimate) -> tuple[Array, Precision, Array]:
     """The loss, and the equation of its adjoint state.
 
@@ -49,7 +49,7 @@ def _adjoint_system(fold: Fold, estimate: MapEstimate) -> tuple[Array, Precision
     return loss, precision_at(problem, local, models)[0], right
 
 
-@kernel
+@large_kernel
 def _by_values(prior: Prior, values: Values, state: Array, adjoint: Array) -> Values:
     def change(values: Values) -> Array:
         return -jax.jvp(lambda x: with_fields(prior, values)(x), (state,), (adjoint,))[1]

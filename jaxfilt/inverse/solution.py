@@ -18,7 +18,7 @@ from jaxfilt.inverse.linear_solvers import LinearSolver
 from jaxfilt.inverse.linearised import Linearised
 from jaxfilt.inverse.problem import Point, Problem, input_size, mean_of, with_closures
 from jaxfilt.runtime.guarded import without_gradient
-from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.kernels import kernel, large_kernel
 
 
 class MapEstimate(eqx.Module):
@@ -52,7 +52,7 @@ def _estimate(
     )
 
 
-@kernel
+@large_kernel
 def _solve(
     problem: Problem, local: Linearised, known: ArrayLike, duals: list[Array], solver: GaussNewton
 ) -> MapEstimate:
@@ -66,14 +66,14 @@ def _solve(
     return _estimate(problem, local, duals, steps, status)
 
 
-@eqx.filter_jit
+@kernel
 def with_gradient(problem: Problem, found: MapEstimate, linear_solver: LinearSolver) -> MapEstimate:
     """For an estimate of this problem that was found with the gradient stopped."""
     local = with_implicit_gradient(found._local, problem, found._local.at.state, linear_solver)
     return _estimate(problem, local, found._duals, found.steps, found.status)
 
 
-@eqx.filter_jit
+@kernel
 def _zero_duals(problem: Problem, image: Array) -> list[Array]:
     return zero_duals(problem.prior, jnp.asarray(image, float))
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +17,12 @@ from jaxfilt.inverse.linearised import Linearised, Precision, measurement
 from jaxfilt.inverse.problem import Problem, with_closures
 from jaxfilt.inverse.solution import MapEstimate
 from jaxfilt.runtime.executor import Executor
-from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.kernels import kernel, large_kernel
 
 _REFINEMENTS = 9
 
 
-@kernel
+@large_kernel
 def _posterior_precision(problem: Problem, local: Linearised) -> Precision:
     """Each term is taken at its features' expected squares, and not at their most likely ones.
 
@@ -50,7 +49,7 @@ def _posterior_precision(problem: Problem, local: Linearised) -> Precision:
     return Precision(problem, local, models, stiffness, problem.support * diagonal)
 
 
-@kernel
+@large_kernel
 def _perturbation(
     precision: Precision, seed: Int[ArrayLike, ""], number: Int[ArrayLike, ""]
 ) -> Float[Array, "*n"]:
@@ -63,7 +62,7 @@ def _perturbation(
     return sum((x.root(signs) for x, signs in zip(models, of_terms, strict=True)), right)
 
 
-@eqx.filter_jit
+@kernel
 def _of_image(precision: Precision, variance: Float[Array, "*n"]) -> Float[Array, "*n"]:
     problem, state = precision.problem, precision.local.at.state
     # Neither the data nor the prior say anything of an entry that is free but has no curvature.

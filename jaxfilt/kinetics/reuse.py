@@ -38,6 +38,7 @@ from jaxfilt.kinetics.preparation.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.preparation.signs import warn_of_biased_means
 from jaxfilt.kinetics.result import Drive, KineticFit, drive_of, named_maps
 from jaxfilt.runtime.guarded import without_gradient
+from jaxfilt.runtime.kernels import kernel
 
 _FAR_WORSE = 3.0  # times the highest misfit of the first study
 
@@ -105,7 +106,7 @@ def _in_current_precision(tree: Any) -> Any:
     )
 
 
-@eqx.filter_jit
+@kernel
 def _solve(
     method: Method,
     library: Library,

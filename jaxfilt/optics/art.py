@@ -1,8 +1,5 @@
 """The algebraic reconstruction technique, on all frames at once."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,14 +8,15 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfilt.core.arguments import whole_number
 from jaxfilt.core.linalg import matmul
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.kernels import kernel
 
 
-@functools.partial(jax.jit, static_argnames="sweeps")
+@kernel
 def _sweep(
     rows: Float[Array, "m n"],
     data: Float[Array, "frames m"],
     start: Array,
-    relaxation: Array,
+    relaxation: np.ndarray,
     sweeps: int,
 ) -> Float[Array, "frames n"]:
     """The image is `start` plus a sum of rows, so only their multiples are updated."""

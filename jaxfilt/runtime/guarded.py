@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 
 from jaxfilt.runtime.chunks import take
 from jaxfilt.runtime.implicit import with_derivative
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.tiles import map_tiles
 
 T = TypeVar("T")
@@ -55,7 +56,7 @@ def _by_autodiff(_: Any, problem: Any, moves: Any) -> Any:
     return eqx.filter_jvp(_float_leaves, problem, moves)[1]
 
 
-@eqx.filter_jit
+@kernel
 def map_guarded(function: Callable[..., T], *voxels: Any) -> T:
     """`map_tiles`, where a voxel whose result is not finite has no derivative and spoils none."""
     found = map_tiles(without_gradient(function), *without_gradient(voxels))

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from jaxfilt.runtime.backend import profile
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.unroll import unrolled_vmap
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ def voxel_count(voxels: Any) -> int:
     return shapes[0][0]
 
 
-@eqx.filter_jit
+@kernel
 def map_tiles(function: Callable[..., T], *voxels: Any, sharded: bool = True) -> T:
     count = voxel_count(voxels)
     tile = min(profile().tile, count)

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.driver import Filter, scan_frames
+from jaxfilt.runtime.kernels import kernel
 
 
 class Start(NamedTuple):
@@ -22,7 +22,7 @@ class Found(NamedTuple):
     weight_variance: Float[Array, "*frames"] | None = None
 
 
-@eqx.filter_jit
+@kernel
 def run_pass(
     tracker: Filter[Start, Any], start: Start, images: Float[Array, "frames rows columns"]
 ) -> Found:

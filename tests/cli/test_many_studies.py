@@ -76,7 +76,7 @@ def test_a_command_does_not_run_twice_at_once(jaxfilt):
 def test_a_second_process_finds_the_kernels_and_mends_damaged_ones(tmp_path):
     script = """
 import json, warnings, jax, jaxfilt
-from jaxfilt.runtime.cache import forget_damaged
+from jaxfilt.runtime.cache.folder import forget_damaged
 folder, hits = jaxfilt.cache_compilations(), []
 jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
 def run():

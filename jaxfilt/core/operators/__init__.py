@@ -14,6 +14,7 @@ from jaxfilt.core.arguments import floats
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.operators.sparse import SparseRows, sparse_product
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.kernels import kernel
 
 Shape = tuple[int, ...]
 
@@ -68,7 +69,7 @@ class LinearOperator(eqx.Module):
         return _Product(first.input_shape, self.output_shape, self, first)
 
 
-@eqx.filter_jit
+@kernel
 def _apply(operator: LinearOperator, x: Float[ArrayLike, "..."], stack: Shape) -> Array:
     x = jnp.asarray(x, float).reshape(math.prod(stack), *operator.input_shape)
     mapped = jnp.moveaxis(operator.forward(jnp.moveaxis(x, 0, -1)), -1, 0)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.linalg import diagonal, matmul
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.lapack import cholesky, solve_lower
 
 
@@ -58,7 +59,7 @@ class Band(eqx.Module):
         self.width = int(np.max(self.rows - self.columns, initial=1))
 
 
-@jax.jit
+@kernel
 def solve_banded(
     band: Band, terms: Float[Array, " terms"], right: Float[Array, "n k"]
 ) -> Float[Array, "n k"]:

@@ -9,7 +9,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +42,7 @@ from jaxfilt.inverse.likelihoods import FLOOR, variance_floor
 from jaxfilt.inverse.problem import Point
 from jaxfilt.inverse.solution import blank_estimate
 from jaxfilt.runtime.chunks import in_background
+from jaxfilt.runtime.kernels import kernel
 
 _FOR_STEPS = ConjugateGradients(60, 0.03)
 _FOR_SAMPLES = ConjugateGradients(100, 0.015)  # the least certain directions are found last
@@ -81,7 +81,7 @@ class _Stage(NamedTuple):
     from_earlier: Bool[Any, ""] = np.False_  # it starts from the earlier result's maps
 
 
-@eqx.filter_jit
+@kernel
 def _cost(problem: Problem, estimate: MapEstimate) -> Float[Array, ""]:
     """For each unknown. It is infinite short of an optimum."""
     cost = problem.likelihood.costs(estimate.expected).sum() + problem.prior(estimate.image)

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,7 @@ from jaxfilt.emission.pet.scan import Images
 from jaxfilt.emission.projectors.parallel import survival
 from jaxfilt.emission.slices import Index, Sinogram
 from jaxfilt.emission.smoothing import smoothed
+from jaxfilt.runtime.kernels import kernel
 
 Maps = Float[Any, "2 ny nx"]
 
@@ -50,7 +50,7 @@ def _not_negative(values: Any) -> Any:
     return namespace(values).where(values >= 0, values, 0)
 
 
-@eqx.filter_jit
+@kernel
 def _update(subset: _Subset, maps: Maps, free: Maps, count: int | np.ndarray) -> Maps:
     """It is differentiable if `count` is an int."""
     system, lines, (counts, factor, background) = subset

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxfilt.emission.projectors.camera_geometry import SpectGeometry, static_vi
 from jaxfilt.emission.projectors.geometry import bin_spacing, strip_widths
 from jaxfilt.emission.projectors.shear import Layers, Shear, back_project, project
 from jaxfilt.runtime.backend import stored
+from jaxfilt.runtime.kernels import kernel
 
 
 class Views(NamedTuple):
@@ -99,7 +99,7 @@ def _resampled(rows: Float[Array, "rows n lanes"], at: Float[Array, "rows m"]) -
     return (1 - share) * padded[row, low] + share * padded[row, low + 1]
 
 
-@eqx.filter_jit
+@kernel
 def attenuated(views: Views, mu_per_pixel: Float[Array, "ny nx 1"]) -> Views:
     """With each pixel's chance to reach each head. Differentiable in the map.
 

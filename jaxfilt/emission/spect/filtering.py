@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from jaxfilt.errors import InputError
 from jaxfilt.filters import EmFilter, NonnegativeModel, ProjectedKalmanFilter, SmartFilter
 from jaxfilt.filters.nonnegative.base import NonnegativeFilter
 from jaxfilt.runtime.executor import Executor
+from jaxfilt.runtime.kernels import kernel
 
 FILTERS = {"em": EmFilter, "smart": SmartFilter, "kalman": ProjectedKalmanFilter}
 PAPER_SIGMA = 1e3
@@ -42,7 +42,7 @@ class _Series(NamedTuple):
     start: Float[Any, "*state"]
 
 
-@eqx.filter_jit
+@kernel
 def _run(series: _Series, sigma: Array) -> tuple[Float[Array, "frames *state"], Int[Array, ""]]:
     filter, see, tables, data, start = series
     frames = len(data.counts)
@@ -54,7 +54,7 @@ def _run(series: _Series, sigma: Array) -> tuple[Float[Array, "frames *state"], 
     return run.history, run.status
 
 
-@eqx.filter_jit
+@kernel
 def _run_packed(series: _Series, sigma: Array, free: Bool[Array, "*state"], size: int) -> Any:
     """With only the free entries in the state, for a dense covariance. `size` is room for them."""
     places = jnp.flatnonzero(free, size=size, fill_value=free.size)
@@ -81,7 +81,7 @@ class _Fold(NamedTuple):
     change: Float[Any, " frames-1"]
 
 
-@eqx.filter_jit
+@kernel
 def _loss_and_gradient(values: Values, fold: _Fold) -> tuple[Float[Array, ""], Values]:
     def loss(values: Values) -> Array:
         states, _ = _run(fold.fitted, _sigmas(values, fold.change))

@@ -21,6 +21,7 @@ from jaxfilt.emission.slices import Index, Sinogram, Slices
 from jaxfilt.emission.spect.study import SpectStudy
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.executor import IN_MEMORY, Executor
+from jaxfilt.runtime.kernels import kernel
 
 Margins = tuple[int, int]  # the rows and the columns that are cut off at either side
 
@@ -50,7 +51,7 @@ def uncropped(images: Float[Array, "*stack ny nx"], margins: Margins) -> Array:
     return jnp.pad(images, [(0, 0)] * (images.ndim - 2) + [(x, x) for x in margins])
 
 
-@eqx.filter_jit
+@kernel
 def _survival(views: Views, mu: Float[Array, "ny nx"], margins: Margins) -> Any:
     """Of the pixels in the window's square, through the whole map: a couch attenuates too."""
     sizes = np.subtract(mu.shape, np.multiply(2, margins))

@@ -4,7 +4,6 @@ A filter applies one frame's matrix a hundred times. With slices in the vector l
 product then costs a slice a third of what the camera does.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,14 @@ from jaxfilt.emission.projectors.camera import Views, cropped
 from jaxfilt.emission.projectors.spect import SpectProjector
 from jaxfilt.filters import EmFilter, SmartFilter
 from jaxfilt.runtime.chunks import in_threads
+from jaxfilt.runtime.kernels import kernel
 
 LANES = 16
 _MOST_ENTRIES = 4e7  # over all frames; they take 16 bytes each
 _NEGLIGIBLE = 1e-4  # of a pixel's largest weight in a view; the images move by about ten times this
 
 
-@eqx.filter_jit
+@kernel
 def _rows(
     views: Views, frame: Array, shape: tuple[int, ...], free: Array
 ) -> Float[Array, "pixels heads*bins"]:

@@ -4,12 +4,15 @@ import abc
 import math
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.cache.keys import inherited
 
 Values = SimpleNamespace
 """A model's parameters by name, as in `p.k2`."""
@@ -73,3 +76,22 @@ class CompartmentModel(eqx.Module):
     def derived(self, p: Values) -> dict[str, Float[Array, ""]]:
         """Further quantities to report, with their uncertainty."""
         return {}
+
+    def _behaviour(self) -> Any:
+        """All that a kernel can see of a user's model, by which the cache knows it again."""
+        names = [parameter.name for parameter in self.parameters]
+        arrays, rest = eqx.partition(self, eqx.is_array)
+
+        def equations(
+            arrays: Any, values: list[Array], x: Array, plasma: Array, blood: Array
+        ) -> Any:
+            model, p = eqx.combine(arrays, rest), Values(**dict(zip(names, values, strict=True)))
+            uptake = model.uptake(p)
+            seen = model.observe(p, jnp.full(len(uptake), x), plasma, blood)
+            return model.rates(p), uptake, seen, list(model.derived(p).items())
+
+        number: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        trace = eqx.filter_make_jaxpr(equations)
+        program, shapes, derived_names = trace(arrays, [number] * len(names), *[number] * 3)
+        traced = {"rates", "uptake", "observe", "derived"}
+        return program, jax.tree.structure(shapes), derived_names, inherited(self, traced)

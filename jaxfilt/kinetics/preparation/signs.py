@@ -3,7 +3,6 @@
 Estimates that are kept positive are biased upward wherever noise would take them through zero.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jaxfilt.kinetics.fitting.method import Fitted
 from jaxfilt.kinetics.models.compartments import CompartmentModel, Parameter, Values
 from jaxfilt.kinetics.population.settings import shared_coordinates
 from jaxfilt.kinetics.preparation.setup import Setup
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.mapped import thinned
 
 # In typical values. The weak prior then moves an estimate near zero by 0.06 sd² / typical.
@@ -29,7 +29,7 @@ _VAGUE = 30.0  # times the study's median standard deviation
 _ENOUGH_TO_AVERAGE = 30  # curves
 
 
-@eqx.filter_jit
+@kernel
 def _probe(model: CompartmentModel, points: Float[Array, "points p"]) -> tuple[Array, ...]:
     """The rates, what is seen of some mixture of the uptake, and the derived quantities."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxfilt.runtime.jaxprs import bind, interpret
+from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.lapack import lapack_calls, safe_vmap
 from jaxfilt.runtime.unroll.emit import evaluate
 from jaxfilt.runtime.unroll.graph import Graph, Node, TooLarge
@@ -138,7 +139,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     Operations without a rule run unchanged, on arrays put together for them.
     """
 
-    @eqx.filter_jit
+    @kernel
     @functools.wraps(function)
     def unrolled(*args: P.args, **kwargs: P.kwargs) -> T:
         result = _unroll(lambda call, _: function(*call[0], **call[1]), (args, kwargs), ())

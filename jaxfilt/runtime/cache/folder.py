@@ -1,4 +1,4 @@
-"""Keeps compiled kernels between runs, in a folder of the user's own."""
+"""The folder of the user's own that holds compiled kernels: ours, and those of JAX's cache."""
 
 import contextlib
 import hashlib
@@ -11,7 +11,15 @@ from pathlib import Path
 import jax
 
 _MOST_BYTES = 1 << 30
-_ENTRY = "*-cache"
+ENTRY_SUFFIX = "-cache"  # JAX's, so that one bound holds for both
+_ENTRY = f"*{ENTRY_SUFFIX}"
+
+_in_use: Path | None = None
+
+
+def kernel_folder() -> Path | None:
+    """The one that `cache_compilations` chose, unless JAX's cache has been switched off."""
+    return _in_use if _in_use and jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
 
 
 def _usual_folder() -> Path:
@@ -50,7 +58,7 @@ def forget_damaged(warning: str) -> bool:
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Have later processes reuse what this one compiles, as the command line does.
+    """Have later processes reuse what this one traces and compiles, as the command line does.
 
     Call it before JAX computes anything. A cache that you have set up for JAX is left as it is.
 
@@ -61,6 +69,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
     Returns:
         Where the kernels go; None if `JAXFILT_CACHE` is `off` or the folder cannot be used.
     """
+    global _in_use
     if chosen := jax.config.values["jax_compilation_cache_dir"]:
         return Path(chosen)
     if (folder := folder or os.environ.get("JAXFILT_CACHE")) == "off":
@@ -78,4 +87,5 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
         _prune(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _in_use = path
     return path

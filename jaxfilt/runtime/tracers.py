@@ -1,0 +1,14 @@
+"""Tells values from tracers."""
+
+from typing import Any
+
+import jax
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_jit() -> bool:
+    """There, even what is computed from constants is a tracer."""
+    return is_traced(jax.device_put(0))
