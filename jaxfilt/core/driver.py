@@ -52,6 +52,10 @@ class Filter(eqx.Module, Generic[Model, State]):
         finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(state)])
         return first_failure((~jnp.all(finite), Status.NUMERICAL_FAILURE))
 
+    def _resumed(self, state: Any) -> State:
+        """The last state of an earlier run, which another filter may have made, as one's own."""
+        return state
+
 
 class Solution(eqx.Module, Generic[State]):
     """The result of a run. Outputs that were not asked for are None."""
@@ -133,7 +137,8 @@ def scan_frames(
         seen = jnp.where(after.status == Status.INFINITE_DATA, jnp.inf, zero)
         seen = jnp.where(after.status == Status.TOO_FEW_FRAMES, -1, seen)
         so_far = (zero if x is None else x for x in (after.log_likelihood, after._remainder))
-        start = (after.state, RunningSum(*so_far), seen)
+        state = filter._resumed(after.state) if isinstance(filter, Filter) else after.state
+        start = (state, RunningSum(*so_far), seen)
     # A gradient keeps only each frame's state, and computes the step again from it.
     checkpointed = jax.checkpoint(step, prevent_cse=False)
     (state, total, largest), kept = lax.scan(checkpointed, start, Observation(observations, inputs))

@@ -37,7 +37,8 @@ _MESSAGES = {
     Status.NOT_CONVERGED: "The estimate did not settle. Check the timing, or try a simpler model.",
     Status.NUMERICAL_FAILURE: (
         "The estimate overflowed or its covariance lost its precision. "
-        "Use float64, or a narrower prior."
+        "Use float64, a narrower prior, or a Kalman, extended or unscented filter's "
+        "square_root=True."
     ),
     Status.NO_REAL_RATES: "No real rates give the estimated transition. Use the default method.",
     Status.INVALID_COVARIANCE: (

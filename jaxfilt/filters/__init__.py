@@ -1,7 +1,8 @@
 """Filters for any state-space model."""
 
 from jaxfilt.filters.extended import ExtendedKalmanFilter
-from jaxfilt.filters.gaussian import GaussianState
+from jaxfilt.filters.forms.covariance import GaussianState
+from jaxfilt.filters.forms.square_root import SquareRootState
 from jaxfilt.filters.information import StaticEstimate, run_information
 from jaxfilt.filters.iterated import ParameterEstimate, run_iterated
 from jaxfilt.filters.kalman import KalmanFilter
@@ -25,6 +26,7 @@ __all__ = [
     "ParticleState",
     "ProjectedKalmanFilter",
     "SmartFilter",
+    "SquareRootState",
     "StaticEstimate",
     "UnknownInputFilter",
     "UnknownInputState",

@@ -1,6 +1,5 @@
 """The extended Kalman filter of first or second order, with optional adaptive forgetting."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,11 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import diagonal
-from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, finish_step, linearise
+from jaxfilt.core.models import Gaussian
+from jaxfilt.filters.gaussian import Forgetting, GaussianFilter, linearise
 from jaxfilt.filters.update import Linearisation
 
 
@@ -44,6 +41,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         order: 1, or 2 to add the Hessians' share of the mean and covariance.
         window: Makes the filter adaptive (AEKF): when the innovations of this many frames are
             far larger than forecast, the past is forgotten faster. Cheng et al. use 7.
+        square_root: Keep factors of the covariance, for a prior that is wide for the precision.
     """
 
     order: int = eqx.field(default=1, static=True)
@@ -55,34 +53,12 @@ class ExtendedKalmanFilter(GaussianFilter):
         if self.window is not None and self.window < 1:
             raise ValueError(f"window must be at least 1, or None, not {self.window}.")
 
-    def init(self, model: StateSpaceModel) -> GaussianState:
-        state = super().init(model)
-        if self.window is None:
-            return state
-        zero = jnp.zeros((), state.mean.dtype)
-        return dataclasses.replace(state, memory=_Window(jnp.full(self.window - 1, zero), zero))
-
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
         return linearise(function, belief, self.order)
 
-    def step(
-        self, model: StateSpaceModel, state: GaussianState, observation: Observation
-    ) -> tuple[GaussianState, StepInfo]:
-        inputs = observation.inputs
-        belief = Gaussian(state.mean, state.covariance)
-        moved = self.linearise(transition_of(model, inputs), belief)
-        spread = moved.spread(belief.covariance)
+    def _first_memory(self, zero: Float[Array, ""]) -> _Window | None:
+        return None if self.window is None else _Window(jnp.full(self.window - 1, zero), zero)
 
-        def predict(factor: Array | float) -> tuple[Gaussian, Linearisation]:
-            covariance = add_process_noise(model, factor * spread + moved.remainder, inputs)
-            predicted = Gaussian(moved.value, covariance)
-            return predicted, self.linearise(observation_of(model, inputs), predicted)
-
-        predicted, observed = predict(1.0)
-        window = state.memory
-        if self.window is not None:
-            noise = observed.remainder + noise_of(model, observed.value, inputs)
-            forecast = Gaussian(observed.value, observed.spread(predicted.covariance) + noise)
-            factor, window = _forgetting_factor(window, forecast, observation.value)
-            predicted, observed = predict(factor)
-        return finish_step(model, state, predicted, observed, observation, window)
+    @property
+    def _forgetting(self) -> Forgetting | None:
+        return None if self.window is None else _forgetting_factor

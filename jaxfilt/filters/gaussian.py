@@ -1,4 +1,7 @@
-"""What the Gaussian filters share: their state, and how a step ends."""
+"""The step of every Gaussian filter.
+
+A filter says how it linearises, and its form how a belief is predicted and updated.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,32 +12,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.covariances import is_invalid_start
-from jaxfilt.core.driver import Filter, Observation, StepInfo
-from jaxfilt.core.linalg import (
-    diagonal,
-    is_covariance,
-    matmul,
-    symmetric,
-)
-from jaxfilt.core.models import Gaussian, ParametricModel, StateSpaceModel
+from jaxfilt.core.driver import Observation, StepInfo
+from jaxfilt.core.linalg import diagonal, is_covariance, matmul, symmetric
+from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
-from jaxfilt.errors import InputError
-from jaxfilt.filters.equations import (
-    as_gaussian,
-    noise_of,
-    process_noise_of,
-)
-from jaxfilt.filters.update import Linearisation, condition, failure_after
+from jaxfilt.filters.angles import continuous, measurement_near
+from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of, transition_of
+from jaxfilt.filters.forms.base import Form
+from jaxfilt.filters.forms.covariance import CovarianceForm, GaussianState
+from jaxfilt.filters.forms.square_root import SquareRootForm
+from jaxfilt.filters.update import Linearisation
+from jaxfilt.filters.vectors import Flattened, VectorFilter
 
-
-class GaussianState(eqx.Module):
-    """The estimate after a frame."""
-
-    mean: Float[Array, "*batch n"]
-    covariance: Float[Array, "*batch n n"]
-    # The `Status` of an update that was invalid or lost in rounding. Later frames hide the damage.
-    lost_precision: Float[Array, "*batch"]
-    memory: Any = None  # whatever else the filter carries
+Forgetting = Callable[[Any, Gaussian, Float[Array, " m"]], tuple[Float[Array, ""], Any]]
+"""From a memory, a forecast and a measurement: a factor on the past's spread, and the memory."""
 
 
 def linearise(
@@ -49,43 +40,75 @@ def linearise(
     return Linearisation(value + jnp.sum(diagonal(bent), 1) / 2, jacobian, remainder)
 
 
-class GaussianFilter(Filter[StateSpaceModel, GaussianState]):
-    """A filter that keeps a mean and a covariance."""
+class GaussianFilter(VectorFilter[GaussianState]):
+    """A filter that keeps a mean, and a covariance or its factors."""
 
-    def init(self, model: StateSpaceModel) -> GaussianState:
-        if isinstance(model, ParametricModel) or not hasattr(model, "initial"):
-            raise InputError(
-                f"{type(self).__name__} takes a StateSpaceModel, not {type(model).__name__}. "
-                "A ParametricModel goes into Augmented(model), or to run_iterated.",
-                "model",
-            )
-        mean, covariance = as_gaussian(model.initial(), "initial")
-        failure = jnp.where(is_invalid_start(covariance), int(Status.INVALID_COVARIANCE), 0)
-        return GaussianState(mean, symmetric(covariance), failure.astype(mean.dtype))
+    square_root: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
         """How the filter approximates a function of an uncertain state."""
         return linearise(function, belief)
 
+    def _transform(
+        self, function: Callable[[Array], Array], belief: Gaussian
+    ) -> tuple[Linearisation, Float[Array, "m m"]]:
+        """The linearisation with its `spread`, which a filter may have a cheaper way to."""
+        linear = self.linearise(function, belief)
+        return linear, self._form.spread(belief, linear)
+
+    def _first_memory(self, zero: Float[Array, ""]) -> Any:
+        return None
+
+    @property
+    def _forgetting(self) -> Forgetting | None:
+        return None
+
+    @property
+    def _form(self) -> Form:
+        return SquareRootForm() if self.square_root else CovarianceForm()
+
+    def _start(self, start: Gaussian) -> GaussianState:
+        mean, covariance = start
+        failure = jnp.where(is_invalid_start(covariance), int(Status.INVALID_COVARIANCE), 0)
+        memory = self._first_memory(jnp.zeros((), mean.dtype))
+        state = GaussianState(mean, symmetric(covariance), failure.astype(mean.dtype), memory)
+        return self._form.adopt(state)
+
+    def _resumed(self, state: Any) -> GaussianState:
+        return self._form.adopt(state)
+
+    def _step(
+        self, model: Flattened, state: GaussianState, observation: Observation
+    ) -> tuple[GaussianState, StepInfo]:
+        form, inputs, memory = self._form, observation.inputs, state.memory
+        belief = form.belief(form.adopt(state))
+        transition = continuous(model.subtract_states, transition_of(model, inputs), belief.mean)
+        moved, spread = self._transform(transition, belief)
+        process_noise = process_noise_of(model, len(belief.mean), inputs)
+
+        def look_ahead(factor: Array | float) -> tuple[Any, Linearisation, Array, Array]:
+            predicted = form.predict(belief, moved, spread, factor, process_noise)
+            observe = observation_of(model, inputs)
+            observe = continuous(model.subtract_observations, observe, predicted.mean)
+            observed = self.linearise(observe, predicted)
+            value = measurement_near(model, observation.value, observed.value)
+            return predicted, observed, noise_of(model, observed.value, inputs), value
+
+        predicted, observed, noise, value = look_ahead(1.0)
+        if self._forgetting is not None:
+            covariance = form.spread(predicted, observed) + (observed.remainder + noise)
+            factor, memory = self._forgetting(memory, Gaussian(observed.value, covariance), value)
+            predicted, observed, noise, value = look_ahead(factor)
+        belief, lost, log_likelihood = form.update(
+            predicted, observed, noise, value, process_noise, state.lost_precision
+        )
+        return form.state(belief, lost, memory), StepInfo(log_likelihood)
+
     def status(self, state: GaussianState) -> Int[Array, ""]:
-        valid = jnp.all(jnp.isfinite(state.mean)) & is_covariance(state.covariance)
+        valid = is_covariance(state.covariance)
+        for leaf in jax.tree.leaves(state.mean):
+            valid &= jnp.all(jnp.isfinite(leaf))
         return first_failure(
             (state.lost_precision == int(Status.INVALID_COVARIANCE), Status.INVALID_COVARIANCE),
             (~valid | (state.lost_precision > 0), Status.NUMERICAL_FAILURE),
         )
-
-
-def finish_step(
-    model: StateSpaceModel,
-    state: GaussianState,
-    predicted: Gaussian,
-    observed: Linearisation,
-    observation: Observation,
-    memory: Any = None,
-) -> tuple[GaussianState, StepInfo]:
-    """Take the measurement into a prediction."""
-    noise = noise_of(model, observed.value, observation.inputs)
-    update = condition(predicted, observed, noise, observation.value)
-    process_noise = process_noise_of(model, len(state.mean), observation.inputs)
-    lost = failure_after(state.lost_precision, update, process_noise)
-    return GaussianState(*update.belief, lost, memory), StepInfo(update.innovation.log_likelihood)

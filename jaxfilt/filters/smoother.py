@@ -1,4 +1,4 @@
-"""The Rauch-Tung-Striebel smoother, with the linearisation of whichever filter it follows."""
+"""The Rauch-Tung-Striebel smoother, with the linearisation and form of the filter it follows."""
 
 import dataclasses
 from typing import Any
@@ -6,59 +6,65 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilt.core.driver import Solution, as_frames, as_inputs, check_run, scan_frames
-from jaxfilt.core.linalg import diagonal, factorise, matmul, rounding, symmetric
+from jaxfilt.core.driver import (
+    Filter,
+    Observation,
+    Solution,
+    StepInfo,
+    as_frames,
+    as_inputs,
+    check_run,
+    scan_frames,
+)
+from jaxfilt.core.layout import Layout
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
+from jaxfilt.filters.angles import continuous, near
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState
-from jaxfilt.filters.update import Linearisation, is_exact
+from jaxfilt.filters.forms.base import Form, Transition
+from jaxfilt.filters.forms.covariance import CovarianceForm, GaussianState
+from jaxfilt.filters.forms.square_root import SquareRootForm, SquareRootState
+from jaxfilt.filters.gaussian import GaussianFilter
+from jaxfilt.filters.update import is_exact
+from jaxfilt.filters.vectors import Flattened
 from jaxfilt.runtime.unroll import compiled
 
-_MOST_SHIFT = 0.2  # of an sd, or of a variance
+
+def _form_of(state: Any) -> Form:
+    """By the state, since a user's filter may hold another."""
+    return SquareRootForm() if isinstance(state, SquareRootState) else CovarianceForm()
 
 
-def _smoothed(
-    filtered: Gaussian, later: Gaussian, moved: Linearisation, noise: Float[Array, "n n"]
-) -> Gaussian:
-    predicted = factorise(moved.spread(filtered.covariance) + noise)
-    gain = predicted.solve(matmul(moved.jacobian, filtered.covariance)).T
-    # Joseph's form, as for the update: errors in the gain enter only to second order.
-    half = filtered.covariance - matmul(gain, matmul(moved.jacobian, filtered.covariance))
-    excess = matmul(half, moved.jacobian.T) - matmul(gain, noise + later.covariance)
-    return Gaussian(
-        filtered.mean + matmul(gain, later.mean - moved.value),
-        symmetric(half - matmul(excess, gain.T)),
-    )
+class _ForwardPass(Filter):
+    """A filter whose states keep what its form needs on the way back."""
+
+    filter: GaussianFilter
+
+    def init(self, model: StateSpaceModel) -> Any:
+        state = self.filter.init(model)
+        return _form_of(state).for_smoothing(state)
+
+    def step(self, model: Any, state: Any, observation: Observation) -> tuple[Any, StepInfo]:
+        return self.filter.step(model, state, observation)
+
+    def status(self, state: Any) -> Int[Array, ""]:
+        return self.filter.status(state)
 
 
-def _look_back(
-    filter: GaussianFilter,
-    model: StateSpaceModel,
-    filtered: Gaussian,
-    later: Gaussian,
-    inputs: Any,
-    measured: Bool[Array, " m"],
-) -> tuple[Gaussian, Bool[Array, ""]]:
-    """A frame's state given all frames, from the next frame's, and whether rounding decides it.
+def _flat_belief(state: Any) -> Any:
+    belief = _form_of(state).belief(state)
+    return belief._replace(mean=Layout.of(belief.mean).flatten(belief.mean))
 
-    `inputs` are the next frame's. A singular covariance may be right or a wide one ruined, and no
-    pivot tells which. So the step is taken again, with the variances off by their rounding.
-    """
-    moved = filter.linearise(transition_of(model, inputs), filtered)
+
+def _transition(filter: GaussianFilter, model: Flattened, belief: Any, inputs: Any) -> Transition:
+    subtract = model.subtract_states
+    function = continuous(subtract, transition_of(model, inputs), belief.mean)
+    moved = filter.linearise(function, belief)
     noise = add_process_noise(model, moved.remainder, inputs)
-    smoothed = _smoothed(filtered, later, moved, noise)
-    ridge = rounding(noise) * jnp.diag(diagonal(filtered.covariance))
-    other = _smoothed(Gaussian(filtered.mean, filtered.covariance + ridge), later, moved, noise)
-    variances = jnp.abs(diagonal(smoothed.covariance)) + diagonal(noise)
-    allowed = _MOST_SHIFT * jnp.sqrt(variances) + rounding(noise) * jnp.abs(smoothed.mean)
-    shifted = jnp.abs(other.mean - smoothed.mean) > allowed
-    widened = jnp.abs(diagonal(other.covariance - smoothed.covariance)) > _MOST_SHIFT * variances
-    exact = is_exact(noise_of(model, observation_of(model, inputs)(later.mean), inputs), measured)
-    return smoothed, jnp.any(shifted | widened) & ~exact
+    return Transition(moved, noise, lambda a, b: near(subtract, a, b) - b)
 
 
 def run_smoother(
@@ -88,27 +94,35 @@ def run_smoother(
 def _smooth(
     filter: GaussianFilter, model: StateSpaceModel, frames: Float[Array, "frames m"], inputs: Any
 ) -> Solution[GaussianState]:
-    run = scan_frames(filter, model, frames, inputs, lambda x: Gaussian(x.mean, x.covariance))
-
-    measured = jnp.any(frames == frames, 0)
+    run = scan_frames(_ForwardPass(filter), model, frames, inputs, _flat_belief)
+    form, layout = _form_of(run.state), Layout.of(run.state.mean)
+    flat, measured = Flattened(model, layout), jnp.any(frames == frames, 0)
 
     # Each frame's inputs ride along to the frame before, so that no history has to be shifted.
-    def step(carry: tuple[Gaussian, Any, Array, Array], frame: Any) -> tuple[Any, Gaussian]:
-        (later, later_inputs, is_last, lost), (filtered, inputs) = carry, frame
-        smoothed, lost_now = jax.tree.map(
+    def step(carry: tuple[Any, Array, Any, Array, Array], frame: Any) -> tuple[Any, Gaussian]:
+        (hindsight, later, later_inputs, is_last, lost), (filtered, inputs) = carry, frame
+        hindsight, smoothed, lost_now = jax.tree.map(
             lambda last, other: jnp.where(is_last > 0, last, other),
-            (filtered, False),
-            _look_back(filter, model, filtered, later, later_inputs, measured),
+            (form.hindsight(filtered), Gaussian(filtered.mean, filtered.covariance), False),
+            form.look_back(
+                filtered, hindsight, lambda: _transition(filter, flat, filtered, later_inputs)
+            ),
         )
-        return (smoothed, inputs, 0 * is_last, lost | lost_now), smoothed
+        noise = noise_of(flat, observation_of(flat, later_inputs)(later), later_inputs)
+        lost |= lost_now & ~is_exact(noise, measured)
+        return (hindsight, smoothed.mean, inputs, 0 * is_last, lost), smoothed
 
-    last = Gaussian(run.state.mean, run.state.covariance)
-    last_inputs = jax.tree.map(lambda x: jnp.asarray(x)[-1], inputs)
-    start = (last, last_inputs, jnp.ones((), frames.dtype), jnp.array(False))
+    last, last_inputs = _flat_belief(run.state), jax.tree.map(lambda x: jnp.asarray(x)[-1], inputs)
+    start = form.hindsight(last), last.mean, last_inputs, jnp.ones((), layout.dtype), False
     checkpointed = jax.checkpoint(step, prevent_cse=False)
-    (first, *_, lost), history = lax.scan(checkpointed, start, (run.history, inputs), reverse=True)
-    finite = jnp.all(jnp.isfinite(first.mean)) & jnp.all(jnp.isfinite(first.covariance))
+    (*first, _, _, lost), history = lax.scan(
+        checkpointed, start, (run.history, inputs), reverse=True
+    )
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(first)]))
     status = first_failure(
         (run.status != Status.OK, run.status), (lost | ~finite, Status.NUMERICAL_FAILURE)
     )
-    return dataclasses.replace(run, status=status, history=history)
+    history = history._replace(mean=layout.unflatten(history.mean))
+    return dataclasses.replace(
+        run, state=form.for_filtering(run.state), status=status, history=history
+    )

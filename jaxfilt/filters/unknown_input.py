@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilt.core.driver import Filter, Observation, StepInfo
+from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import diagonal, factorise, matmul, symmetric
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.errors import InputError
+from jaxfilt.filters.angles import measurement_near
 from jaxfilt.filters.equations import (
     add_process_noise,
     noise_of,
@@ -17,9 +18,11 @@ from jaxfilt.filters.equations import (
     process_noise_of,
     transition_of,
 )
-from jaxfilt.filters.gaussian import GaussianState, linearise
+from jaxfilt.filters.forms.covariance import GaussianState
+from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.update import condition, failure_after
+from jaxfilt.filters.vectors import VectorFilter
 from jaxfilt.filters.weight import check_rank
 
 
@@ -30,7 +33,7 @@ class UnknownInputState(GaussianState):
     input_covariance: Float[Array, "*batch p p"] = None  # type: ignore[assignment]
 
 
-class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
+class UnknownInputFilter(VectorFilter[UnknownInputState]):
     """For y = observe(x) + Q u + noise, where nothing is known of u, and each frame has its own.
 
     No u can move the estimate, so whatever part of the signal lies in the range of Q is lost. The
@@ -65,8 +68,8 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
         self.input_matrix = input_matrix if input_matrix is not None and input_matrix.size else None
         self.by_frame = by_frame
 
-    def init(self, model: StateSpaceModel) -> UnknownInputState:
-        state = KalmanFilter().init(model)
+    def _start(self, start: Gaussian) -> UnknownInputState:
+        state = KalmanFilter()._start(start)
         inputs = 0 if self.input_matrix is None else self.input_matrix.shape[1]
         nothing = jnp.zeros(inputs, state.mean.dtype)
         return UnknownInputState(
@@ -76,7 +79,7 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
     def status(self, state: UnknownInputState) -> Int[Array, ""]:
         return KalmanFilter().status(state)
 
-    def step(
+    def _step(
         self, model: StateSpaceModel, state: UnknownInputState, observation: Observation
     ) -> tuple[UnknownInputState, StepInfo]:
         value, inputs = observation
@@ -84,6 +87,7 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
         spread = add_process_noise(model, moved.spread(state.covariance), inputs)
         predicted = Gaussian(moved.value, spread)
         observed = linearise(observation_of(model, inputs), predicted)
+        value = measurement_near(model, value, observed.value)
         update = condition(predicted, observed, noise_of(model, observed.value, inputs), value)
         (mean, covariance), news, lost = update.belief, update.innovation, update.lost_innovation
         unknown, unknown_covariance = state.unknown_input, state.input_covariance
@@ -96,7 +100,7 @@ class UnknownInputFilter(Filter[StateSpaceModel, UnknownInputState]):
                     f"The input matrix has shape {columns.shape}, but a frame has {len(value)} "
                     "entries. It needs a row for each."
                 )
-            columns = jnp.where(news.measured[:, None], columns, 0)
+            columns = jnp.where(news.measured[:, None], columns.astype(mean.dtype), 0)
             weighted = news.factors.solve(columns)
             information = matmul(columns.T, weighted)
             gram, evidence = factorise(information), matmul(news.residual, weighted)

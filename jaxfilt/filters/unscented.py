@@ -9,11 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.differences import differences
-from jaxfilt.core.driver import Observation, StepInfo
-from jaxfilt.core.linalg import factorise, matmul
-from jaxfilt.core.models import Gaussian, StateSpaceModel
-from jaxfilt.filters.equations import add_process_noise, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianFilter, GaussianState, finish_step
+from jaxfilt.core.linalg import matmul
+from jaxfilt.core.models import Gaussian
+from jaxfilt.filters.gaussian import GaussianFilter
 from jaxfilt.filters.update import Linearisation
 
 
@@ -27,6 +25,7 @@ class UnscentedKalmanFilter(GaussianFilter):
         alpha: The spread of the points. Values as small as 0.01 are accurate in float32.
         beta: 2 suits a Gaussian state.
         kappa: A further spread; None means 3 - n, as in Cheng et al.
+        square_root: Keep factors of the covariance, for a prior that is wide for the precision.
     """
 
     alpha: float = eqx.field(default=1.0, static=True)
@@ -49,7 +48,7 @@ class UnscentedKalmanFilter(GaussianFilter):
         reach = self.alpha**2 * (3 if self.kappa is None else size + self.kappa)
         if reach <= 0:
             raise ValueError(f"kappa must be above -n = {-size}, not {self.kappa}.")
-        factors = factorise(belief.covariance)
+        factors = self._form.factors(belief)
         spans = factors.inverse_pivots > 0
         inverse_roots = jnp.where(spans, lax.rsqrt(jnp.where(spans, factors.pivots, 1)), 0)
         offsets = (factors.lower * (factors.pivots * inverse_roots * math.sqrt(reach))).T
@@ -64,14 +63,3 @@ class UnscentedKalmanFilter(GaussianFilter):
 
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian) -> Linearisation:
         return self._transform(function, belief)[0]
-
-    def step(
-        self, model: StateSpaceModel, state: GaussianState, observation: Observation
-    ) -> tuple[GaussianState, StepInfo]:
-        inputs = observation.inputs
-        belief = Gaussian(state.mean, state.covariance)
-        moved, spread = self._transform(transition_of(model, inputs), belief)
-        covariance = add_process_noise(model, spread + moved.remainder, inputs)
-        predicted = Gaussian(moved.value, covariance)
-        observed, _ = self._transform(observation_of(model, inputs), predicted)
-        return finish_step(model, state, predicted, observed, observation)

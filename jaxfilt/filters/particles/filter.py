@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxfilt.core.covariances import is_invalid_covariance
-from jaxfilt.core.driver import Filter, Observation, StepInfo
+from jaxfilt.core.driver import Observation, StepInfo
+from jaxfilt.core.layout import Layout
 from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
 from jaxfilt.core.status import Status, first_failure
+from jaxfilt.filters.angles import gathered, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of
 from jaxfilt.filters.kalman import KalmanFilter
 from jaxfilt.filters.particles.fuzzy import from_fuzzy
@@ -26,6 +29,7 @@ from jaxfilt.filters.particles.proposals import (
     from_unscented,
 )
 from jaxfilt.filters.update import innovation, where_measured
+from jaxfilt.filters.vectors import VectorFilter
 
 PROPOSALS = {"gfpf": from_fuzzy, "upf": from_unscented, "taylor": from_taylor, "sir": from_prior}
 _MOST_WEIGHT, _ALL_WEIGHT = 0.5, 0.999
@@ -33,7 +37,10 @@ _FAR = 6  # sds of a chi-square; for one measurement, a residual of three sds
 
 
 class ParticleState(eqx.Module):
-    """The weighted particles after a frame, before they are resampled."""
+    """The weighted particles after a frame, before they are resampled.
+
+    `particles` and `mean` have the structure of the model's state.
+    """
 
     particles: Float[Array, "*batch particles n"]
     log_weights: Float[Array, "*batch particles"]  # their exponentials sum to one
@@ -45,12 +52,21 @@ class ParticleState(eqx.Module):
     )
 
     @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.particles, self.log_weights.ndim)
+
+    @property
+    def _flat_mean(self) -> Float[Array, "*batch n"]:
+        particles = self._layout.flatten(self.particles)
+        return jnp.sum(jnp.exp(self.log_weights)[..., None] * particles, -2)
+
+    @property
     def mean(self) -> Float[Array, "*batch n"]:
-        return jnp.sum(jnp.exp(self.log_weights)[..., None] * self.particles, -2)
+        return self._layout.unflatten(self._flat_mean)
 
     @property
     def covariance(self) -> Float[Array, "*batch n n"]:
-        offsets = self.particles - self.mean[..., None, :]
+        offsets = self._layout.flatten(self.particles) - self._flat_mean[..., None, :]
         return matmul(offsets.mT, jnp.exp(self.log_weights)[..., None] * offsets)
 
     @property
@@ -99,7 +115,7 @@ def _lasting_failure(
     heaviest = cloud.particles[jnp.argmax(cloud.log_weights)]
     expected = observation_of(model, inputs)(heaviest)
     R, Q = noise_of(model, expected, inputs), process_noise_of(model, len(heaviest), inputs)
-    news = innovation(value, Gaussian(expected, R))
+    news = innovation(measurement_near(model, value, expected), Gaussian(expected, R))
     invalid = is_invalid_covariance(where_measured(news.measured, R, 0))
     invalid |= is_invalid_covariance(Q, jnp.var(cloud.particles, 0))
     count, weight = jnp.sum(news.measured), jnp.exp(jnp.max(cloud.log_weights))
@@ -112,7 +128,7 @@ def _lasting_failure(
     )
 
 
-class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
+class ParticleFilter(VectorFilter[ParticleState]):
     """Follows any distribution of the state, however bent the model is.
 
     Attributes:
@@ -129,6 +145,8 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
     method: str = eqx.field(default="sir", static=True)
     resample_below: float = eqx.field(default=0.5, static=True)
 
+    _vectors: ClassVar[tuple[str, int]] = "particles", 1
+
     def __check_init__(self) -> None:
         if self.method not in PROPOSALS:
             raise ValueError(f"method must be one of {', '.join(PROPOSALS)}, not {self.method!r}.")
@@ -137,8 +155,8 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
         if not 0 <= self.resample_below <= 1:
             raise ValueError(f"resample_below must be from 0 to 1, not {self.resample_below}.")
 
-    def init(self, model: StateSpaceModel) -> ParticleState:
-        start = KalmanFilter().init(model)
+    def _start(self, belief: Gaussian) -> ParticleState:
+        start = KalmanFilter()._start(belief)
         key, drawing = jax.random.split(self.key)
         shape, dtype = (self.particles, len(start.mean)), start.mean.dtype
         normals = jax.random.normal(drawing, shape, dtype)
@@ -162,7 +180,7 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
             None if state.covariances is None else state.covariances[chosen],
         )
 
-    def step(
+    def _step(
         self, model: StateSpaceModel, state: ParticleState, observation: Observation
     ) -> tuple[ParticleState, StepInfo]:
         key = jax.random.wrap_key_data(state.key_data, impl=jax.random.key_impl(self.key))
@@ -172,8 +190,9 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
         proposed = PROPOSALS[self.method](model, observation, parents, normals)
         log_weights = parents.log_weights + proposed.log_weights
         total = logsumexp(log_weights)
+        particles = gathered(model, proposed.particles, log_weights - total)
         cloud = ParticleState(
-            proposed.particles, log_weights - total, jax.random.key_data(key), proposed.covariances
+            particles, log_weights - total, jax.random.key_data(key), proposed.covariances
         )
         fuzzy = self.method == "gfpf"  # whose spread means nothing, wide or not
         failure = _lasting_failure(model, observation, parents.particles, cloud, fuzzy)
@@ -185,6 +204,6 @@ class ParticleFilter(Filter[StateSpaceModel, ParticleState]):
         heaviest = jnp.exp(jnp.max(state.log_weights))
         return first_failure(
             (state._failure != Status.OK, state._failure),
-            (~jnp.all(jnp.isfinite(state.mean)), Status.NUMERICAL_FAILURE),
+            (~jnp.all(jnp.isfinite(state._flat_mean)), Status.NUMERICAL_FAILURE),
             (self.method != "gfpf" and heaviest > _MOST_WEIGHT, Status.PARTICLES_COLLAPSED),
         )

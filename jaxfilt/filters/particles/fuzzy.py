@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxfilt.core.driver import Observation
 from jaxfilt.core.linalg import diagonal, factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.filters.angles import gathered, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of
 from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.particles.proposals import Proposed, forecast
@@ -48,7 +49,8 @@ def _measured_state(model: StateSpaceModel, observation: Observation, prior: Gau
     """The paper's y is a state: here, the least-squares one. Unseen axes get variance zero."""
     observed = linearise(observation_of(model, observation.inputs), prior)
     noise = noise_of(model, observed.value, observation.inputs)
-    news = innovation(observation.value, Gaussian(observed.value, noise))
+    value = measurement_near(model, observation.value, observed.value)
+    news = innovation(value, Gaussian(observed.value, noise))
     jacobian = jnp.where(news.measured[:, None], observed.jacobian, 0)
     weighted = news.factors.solve(jacobian).T
     covariance = factorise(matmul(weighted, jacobian)).inverse()
@@ -60,6 +62,7 @@ def from_fuzzy(
 ) -> Proposed:
     """GFPF: particles fall between forecast and measurement; an unseen axis follows the prior."""
     prior = safe_vmap(lambda x: forecast(model, x, observation.inputs))(parents.particles)
+    prior = prior._replace(mean=gathered(model, prior.mean, parents.log_weights))
     measured = safe_vmap(lambda x: _measured_state(model, observation, x))(prior)
     prior_variance, noise_variance = diagonal(prior.covariance), diagonal(measured.covariance)
     seen = (noise_variance > 0) & (prior_variance > 0)

@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 from jaxfilt.core.driver import Observation
 from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.filters.angles import measurement_near
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
-from jaxfilt.filters.gaussian import GaussianState, linearise
+from jaxfilt.filters.forms.covariance import GaussianState
+from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 from jaxfilt.filters.update import condition, innovation
 from jaxfilt.runtime.lapack import safe_vmap
@@ -49,7 +51,8 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     expected = observation_of(model, observation.inputs)(x)
     noise = noise_of(model, expected, observation.inputs)
-    return innovation(observation.value, Gaussian(expected, noise)).log_likelihood
+    value = measurement_near(model, observation.value, expected)
+    return innovation(value, Gaussian(expected, noise)).log_likelihood
 
 
 def _weighed(
@@ -85,7 +88,8 @@ def from_taylor(
         prior = forecast(model, parent, observation.inputs)
         observed = linearise(observation_of(model, observation.inputs), prior)
         noise = noise_of(model, observed.value, observation.inputs)
-        proposal = condition(prior, observed, noise, observation.value).belief
+        value = measurement_near(model, observation.value, observed.value)
+        proposal = condition(prior, observed, noise, value).belief
         return _weighed(model, observation, prior, proposal, normal)
 
     return safe_vmap(one)(parents.particles, normals)

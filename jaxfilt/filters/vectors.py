@@ -1,0 +1,105 @@
+"""The edge between a user's model, whose state is any pytree, and filters that work on vectors."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilt.core.driver import Filter, Observation, State, StepInfo
+from jaxfilt.core.layout import Layout, shaped
+from jaxfilt.core.models import (
+    Gaussian,
+    ParametricModel,
+    StateSpaceModel,
+    Subtract,
+    flat_gaussian,
+    subtraction,
+)
+from jaxfilt.errors import InputError
+from jaxfilt.filters.equations import noise_of
+
+
+def _observation_subtraction(model: Any) -> Subtract | None:
+    if (own := subtraction(model, "subtract_observations")) is None:
+        return None
+    source = "What subtract_observations returns"
+    return lambda a, b: shaped(own(a, b), a.shape, source).astype(a.dtype)
+
+
+class Flattened(StateSpaceModel):
+    """A model whose states are vectors, and whose results all have the layout's precision."""
+
+    model: StateSpaceModel
+    layout: Layout = eqx.field(static=True)
+
+    def initial(self) -> Gaussian:
+        return flat_gaussian(self.model.initial(), "initial")[1]
+
+    def transition(self, state: Float[Array, " n"], inputs: Any) -> Float[Array, " n"]:
+        moved = self.model.transition(self.layout.unflatten(state), inputs)
+        return self.layout.vector(moved, "What transition returns")
+
+    def observe(self, state: Float[Array, " n"], inputs: Any) -> Float[Array, " m"]:
+        return jnp.asarray(self.model.observe(self.layout.unflatten(state), inputs), state.dtype)
+
+    def process_noise(self, inputs: Any) -> Float[Array, "n n"]:
+        return self.layout.matrix(self.model.process_noise(inputs), "process_noise")
+
+    def observation_noise(self, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
+        return noise_of(self.model, expected, inputs).astype(expected.dtype)
+
+    @property
+    def subtract_observations(self) -> Subtract | None:
+        return _observation_subtraction(self.model)
+
+    @property
+    def subtract_states(self) -> Subtract | None:
+        if (own := subtraction(self.model, "subtract_states")) is None:
+            return None
+        tree, source = self.layout.unflatten, "What subtract_states returns"
+        return lambda a, b: self.layout.vector(own(tree(a), tree(b)), source)
+
+
+class VectorFilter(Filter[StateSpaceModel, State]):
+    """A filter written for vectors. From outside, its states have the model's structure."""
+
+    # The state's field that holds such vectors, and how many axes lie before theirs.
+    _vectors: ClassVar[tuple[str, int]] = "mean", 0
+
+    @abc.abstractmethod
+    def _start(self, start: Gaussian) -> State:
+        """`init`, from a vector and a matrix."""
+
+    @abc.abstractmethod
+    def _step(
+        self, model: Flattened, state: State, observation: Observation
+    ) -> tuple[State, StepInfo]:
+        """`step`, on vectors."""
+
+    def _converted(self, state: Any, convert: Callable[[Any], Any]) -> State:
+        name = self._vectors[0]
+        converted = convert(given := getattr(state, name))
+        return state if converted is given else dataclasses.replace(state, **{name: converted})
+
+    def init(self, model: StateSpaceModel) -> State:
+        if isinstance(model, ParametricModel) or not hasattr(model, "initial"):
+            raise InputError(
+                f"{type(self).__name__} takes a StateSpaceModel, not {type(model).__name__}. "
+                "A ParametricModel goes into Augmented(model), or to run_iterated.",
+                "model",
+            )
+        layout, start = flat_gaussian(model.initial(), "initial")
+        return self._converted(self._start(start), layout.unflatten)
+
+    def step(
+        self, model: StateSpaceModel, state: State, observation: Observation
+    ) -> tuple[State, StepInfo]:
+        name, batch_axes = self._vectors
+        layout = Layout.of(getattr(state, name), batch_axes)
+        flat = self._converted(state, layout.flatten)
+        state, info = self._step(Flattened(model, layout), flat, observation)
+        return self._converted(state, layout.unflatten), info
