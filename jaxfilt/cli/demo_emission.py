@@ -10,13 +10,13 @@ from jaxfilt.io.emission import read_pet, read_spect, write_study
 from jaxfilt.metrics import relative_error, tau
 from jaxfilt.phantoms.pet import joint_phantom, pet_phantom
 from jaxfilt.phantoms.spect import annulus
+from jaxfilt.report.figures import Lines, Picture, draw_lines, draw_pictures
 from jaxfilt.report.page import Section
 
 
 def _against_truth(
     title: str, text: str, truth: np.ndarray, found: dict[str, np.ndarray]
 ) -> Section:
-    from jaxfilt.report.figures import Picture, draw_pictures
 
     errors = {name: f"{relative_error(image, truth):.3f}" for name, image in found.items()}
     print(f"{title}, relative error:", "; ".join(map(" ".join, errors.items())))
@@ -74,7 +74,6 @@ def joint(job: Job) -> None:
 
 
 def spect(job: Job) -> None:
-    from jaxfilt.report.figures import Lines, draw_lines
 
     with job.timed("simulate"):
         phantom, file = annulus(), job.stage / "study.npz"

@@ -10,13 +10,14 @@ from jaxfilt.io.error_context import error_context
 from jaxfilt.io.fluorescence import read_fluorescence, write_fluorescence
 from jaxfilt.metrics import cnr
 from jaxfilt.optics import FluorescenceMaps, reconstruct_fluorescence
+from jaxfilt.report.figures import Picture, draw_pictures
+from jaxfilt.report.fluorescence import fluorescence_sections
 from jaxfilt.report.page import Section
 
 
 def _finish(
     job: Job, title: str, maps: FluorescenceMaps, times: np.ndarray, *first: Section
 ) -> None:
-    from jaxfilt.report.fluorescence import fluorescence_sections
 
     with job.timed("write"):
         write_fluorescence(job.stage, maps, times)
@@ -38,7 +39,6 @@ def run_study(job: Job, options: dict[str, Any], study: Path) -> None:
 
 def demo_fluorescence(job: Job) -> None:
     from jaxfilt.phantoms.fluorescence import DISC, Bench, Target, with_targets
-    from jaxfilt.report.figures import Picture, draw_pictures
 
     target, file = Target(), job.stage / "study.npz"
     with job.timed("simulate"):

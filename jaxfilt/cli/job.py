@@ -1,7 +1,6 @@
 """What every command does around its work: progress, warnings, timings, report and run.json."""
 
 import contextlib
-import importlib
 import sys
 import tempfile
 import time
@@ -57,17 +56,11 @@ class Job:
         yield
         self._timings[name] = round(time.perf_counter() - start, 3)
 
-    @contextlib.contextmanager
-    def progress(self, description: str) -> Iterator[Callable[[int, int], None]]:
+    def progress(
+        self, description: str
+    ) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
         """A bar on a terminal; in a log, a line at each tenth of a long run."""
-        with (_progress_bar if sys.stderr.isatty() else _progress_lines)(description) as show:
-
-            def update(done: int, total: int) -> None:
-                # The first call comes while XLA compiles, which leaves Python free for this.
-                importlib.import_module("jaxfilt.report.figures")
-                show(done, total)
-
-            yield update
+        return (_progress_bar if sys.stderr.isatty() else _progress_lines)(description)
 
     def finish(self, title: str, sections: list[Section], record: dict[str, Any]) -> None:
         """`record` holds the `settings`, the `units` and whatever else belongs in run.json."""

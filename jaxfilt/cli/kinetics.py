@@ -22,13 +22,13 @@ from jaxfilt.io.tables.blood import read_input_function
 from jaxfilt.io.tuned import load_tuned
 from jaxfilt.kinetics import KineticFit, fit
 from jaxfilt.kinetics.models.catalogue import find_model
+from jaxfilt.report.kinetics import fit_sections
 from jaxfilt.report.page import Section
 
 
 def finish_fit(
     job: Job, title: str, result: KineticFit, source: CurveFile, first: tuple[Section, ...] = ()
 ) -> None:
-    from jaxfilt.report.kinetics import fit_sections
 
     with job.timed("write"):
         write_fit(job.stage, result, source)

@@ -17,6 +17,7 @@ from jaxfilt.io.emission import PetFile, read_pet
 from jaxfilt.io.error_context import error_context
 from jaxfilt.io.images.files import write_array
 from jaxfilt.report.page import Section
+from jaxfilt.report.pet import pet_sections
 
 ACTIVITY_UNIT = "counts for each mm of path, at a sensitivity of 1"
 
@@ -24,7 +25,6 @@ ACTIVITY_UNIT = "counts for each mm of path, at a sensitivity of 1"
 def finish_pet(
     job: Job, title: str, result: Reconstruction, source: PetFile, first: tuple[Section, ...] = ()
 ) -> None:
-    from jaxfilt.report.pet import pet_sections
 
     maps = {"activity": result.activity, "activity_sd": result.sd}
     maps |= {"mu": result.mu_per_cm, "mu_sd": result.mu_sd}

@@ -12,6 +12,7 @@ from jaxfilt.io.emission import SpectFile, read_map, read_spect
 from jaxfilt.io.error_context import error_context
 from jaxfilt.io.tables.reader import write_table
 from jaxfilt.report.page import Section
+from jaxfilt.report.spect import spect_sections
 
 
 def finish_spect(
@@ -21,7 +22,6 @@ def finish_spect(
     source: SpectFile,
     first: tuple[Section, ...] = (),
 ) -> None:
-    from jaxfilt.report.spect import spect_sections
 
     by_region = result.settings["by"] == "region"
     curves = {str(label) if by_region else "mean": x for label, x in result.curves.items()}

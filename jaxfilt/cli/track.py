@@ -10,6 +10,7 @@ from jaxfilt.io.contours import read_contour, write_points, write_track
 from jaxfilt.io.error_context import error_context
 from jaxfilt.io.images.sequences import Sequence, read_sequence
 from jaxfilt.report.page import Section
+from jaxfilt.report.track import draw_contours, track_sections
 from jaxfilt.tracking import Track, contour_rmse, dice, track_contour
 
 _UNITS = {"x": "pixels (column)", "y": "pixels (row)", "area_px": "pixels", "closure": "pixels"}
@@ -18,7 +19,6 @@ _UNITS = {"x": "pixels (column)", "y": "pixels (row)", "area_px": "pixels", "clo
 def _finish(
     job: Job, title: str, result: Track, source: Sequence, first: tuple[Section, ...] = ()
 ) -> None:
-    from jaxfilt.report.track import track_sections
 
     with job.timed("write"):
         write_track(job.stage, result, source.pixel_mm, source.times_s)
@@ -45,7 +45,6 @@ def run_study(job: Job, options: dict[str, Any], sequence: Path, contour: Path) 
 
 def demo_track(job: Job) -> None:
     from jaxfilt.phantoms.heart import PIXEL_MM, heart_phantom
-    from jaxfilt.report.track import draw_contours
 
     with job.timed("simulate"):
         heart = heart_phantom()

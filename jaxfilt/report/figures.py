@@ -1,20 +1,26 @@
-"""Grids of maps and curves, as PNG. Margins are fixed, as automatic layout draws twice."""
+"""Grids of maps and curves, as PNG."""
 
-import io
+import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import colormaps, font_manager
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageColor
 
-_WIDTH = 11.4  # inches, at 100 pixels each
-_LONGEST_TITLE = 44
+from jaxfilt.report.canvas import Box, Canvas
+
 _NARROWEST_SCALE = 0.2  # of its middle, so that a flat map looks flat
+# Evenly spaced samples of matplotlib's viridis.
+_VIRIDIS = (
+    "440154 481769 472a7a 433d84 3d4e8a 355e8d 2e6d8e 297b8e 23898e "
+    "1f978b 21a585 2eb37c 46c06f 65cb5e 89d548 b0dd2f d8e219 fde725"
+)
+_BLUE_TO_RED = "08306a 2f76b5 94c4df f7f7f7 f4a886 c53e3c 6a0220"
+_NO_VALUE, _FITTED = "#d9dce1", "#d1491f"
+_LINE_COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd")
+
+Limits = tuple[float, float]
 
 
 class Map(NamedTuple):
@@ -43,115 +49,136 @@ class Plot(NamedTuple):
     fitted: Float[np.ndarray, " frames"]
 
 
-def set_title(axes: Axes, text: str) -> None:
-    """Users' names are never formulas, and letters that the font lacks become question marks."""
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    text = text if len(text) <= _LONGEST_TITLE else text[: _LONGEST_TITLE - 1] + "…"
-    text = "".join(c if c.isprintable() and font.get_char_index(ord(c)) else "?" for c in text)
-    axes.set_title(text, fontsize=10, parse_math=False, y=1)
+def _apart(low: float, high: float) -> Limits:
+    """Limits that differ by enough to be labelled."""
+    low, high = np.clip([low, high], -1e300, 1e300).tolist()
+    size = max(abs(low), abs(high))
+    if size < 1e-300:
+        return -1, 1
+    return (low, high) if high - low > 1e-12 * size else (low - size / 20, high + size / 20)
 
 
-def grid_of_cells(count: int, columns: int, height: float) -> tuple[Figure, list[Any]]:
-    """A figure, and for each cell the function that puts axes at fractions of it."""
-    rows = -(-count // columns)
-    figure = Figure((_WIDTH, height * rows), dpi=100)
-
-    def cell(k: int) -> Any:
-        row, column = divmod(k, columns)
-        return lambda x, y, w, h: figure.add_axes(
-            ((column + x) / columns, (rows - 1 - row + y) / rows, w / columns, h / rows)
-        )
-
-    return figure, list(map(cell, range(count)))
+def _coloured(fractions: Float[np.ndarray, "rows columns"], colours: str) -> Image.Image:
+    """The first row is at the bottom, and what is not finite is grey."""
+    stops = np.array([ImageColor.getrgb(f"#{x}") for x in colours.split()])
+    places = np.linspace(0, len(stops) - 1, 255)
+    palette = np.transpose([np.interp(places, np.arange(len(stops)), x) for x in stops.T])
+    palette = np.vstack([palette.round(), ImageColor.getrgb(_NO_VALUE)]).astype(np.uint8)
+    index = np.where(np.isfinite(fractions), np.clip(fractions, 0, 1) * 254 + 0.5, 255)
+    return Image.fromarray(palette[index.astype(np.uint8)[::-1]])
 
 
-def as_png(figure: Figure) -> bytes:
-    file = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
-    return file.getvalue()
-
-
-def _show(figure: Figure, cell: Any, picture: Picture, aspect: Any, trim: float) -> None:
-    """The colour scale leaves out `trim` percent at either end. NaN is grey."""
+def _show(canvas: Canvas, cell: Box, picture: Picture, aspect: float | None, trim: float) -> None:
+    """The colour scale leaves out `trim` percent at either end. `aspect` is that of a pixel."""
     title, values, scale, _ = picture
     if isinstance(scale, float):
-        name, low, high = "RdBu_r", -scale, scale
+        colours, (low, high) = _BLUE_TO_RED, _apart(*np.nan_to_num([-scale, scale]))
     else:
         scale = values if scale is None else scale
         finite = scale[np.isfinite(scale)].astype(float)
         low, high = np.percentile(finite, [trim, 100 - trim]) if finite.size else (0, 1)
         slack = max(_NARROWEST_SCALE * abs(high + low) / 2 - (high - low), 0) / 2
-        name, low, high = "viridis", low - slack, high + slack
-    axes, colours = cell(0.03, 0.04, 0.68, 0.82), colormaps[name].with_extremes(bad="#d9dce1")
-    image = axes.imshow(
-        values, colours, vmin=low, vmax=high, origin="lower", interpolation="nearest"
-    )
-    axes.set_aspect(aspect)
-    axes.set_axis_off()
-    set_title(axes, title)
-    bar = figure.colorbar(image, cell(0.73, 0.08, 0.03, 0.74), format="%.3g")
-    bar.set_ticks(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    bar.ax.tick_params(labelsize=8)
+        colours, (low, high) = _VIRIDIS, _apart(low - slack, high + slack)
+    box, bar = cell.part(0.03, 0.14, 0.68, 0.82), cell.part(0.73, 0.18, 0.03, 0.74)
+    box = box.fitted(aspect * values.shape[0] / values.shape[1]) if aspect else box
+    canvas.paste(box, _coloured((np.asarray(values, float) - low) / (high - low), colours))
+    canvas.title(box, cell, title)
+    canvas.paste(bar, _coloured(np.linspace(0, 1, bar.height)[:, None], colours))
+    canvas.frame(bar)
+    canvas.y_axis(bar, low, high, on_right=True)
 
 
 def draw_maps(maps: Sequence[Map | None], aspect: float, columns: int) -> bytes:
-    figure, cells = grid_of_cells(len(maps), columns, 2.35)
-    for cell, (title, values) in ((c, m) for c, m in zip(cells, maps, strict=True) if m):
-        _show(figure, cell, Picture(title, values.T), aspect, 0.5)
-    return as_png(figure)
+    canvas = Canvas(len(maps), columns, 235)
+    for cell, (title, values) in ((c, m) for c, m in zip(canvas.cells, maps, strict=True) if m):
+        _show(canvas, cell, Picture(title, values.T), aspect if 0 < aspect < np.inf else 1, 0.5)
+    return canvas.png()
 
 
 def draw_pictures(pictures: Sequence[Picture], columns: int | None = None) -> bytes:
     columns = columns or min(max(len(pictures), 3), 4)
-    figure, cells = grid_of_cells(len(pictures), columns, 9.4 / columns)
-    for cell, picture in zip(cells, pictures, strict=True):
-        _show(figure, cell, picture, 1 if picture.square else "auto", 0.02)
-    return as_png(figure)
+    canvas = Canvas(len(pictures), columns, 940 // columns)
+    for cell, picture in zip(canvas.cells, pictures, strict=True):
+        _show(canvas, cell, picture, 1 if picture.square else None, 0.02)
+    return canvas.png()
 
 
-def _finish_plot(axes: Axes, title: str, label: str) -> None:
-    axes.set_xlabel(label, fontsize=9)
-    axes.xaxis.set_label_coords(0.5, -0.16)
-    axes.locator_params(nbins=4)
-    axes.yaxis.set_major_formatter("{x:.4g}")
-    axes.tick_params(labelsize=8)
-    axes.spines[["top", "right"]].set_visible(False)
-    set_title(axes, title)
+def _limits(*values: np.ndarray) -> Limits:
+    """Of all that is finite, with a margin."""
+    finite = np.concatenate([x[np.isfinite(x)] for x in values], dtype=float)
+    low, high = _apart(finite.min(), finite.max()) if finite.size else (0, 1)
+    return low - (high - low) / 20, high + (high - low) / 20
+
+
+class _Axes(NamedTuple):
+    box: Box
+    x: Limits
+    y: Limits
+
+    def place(self, x: np.ndarray, y: np.ndarray) -> Float[np.ndarray, "n 2"]:
+        """As fractions of the box, from its top left."""
+        (left, right), (bottom, top) = self.x, self.y
+        return (np.column_stack([x, y]).astype(float) - [left, top]) / [right - left, bottom - top]
+
+    def draw(self, canvas: Canvas, cell: Box, title: str, label: str) -> None:
+        canvas.x_axis(self.box, *self.x, label)
+        canvas.y_axis(self.box, *self.y)
+        canvas.title(self.box, cell, title)
+
+
+def _legend(canvas: Canvas, box: Box, styles: dict[str, tuple[str, float]], at: np.ndarray) -> None:
+    """In the corner where it covers the fewest of the points `at`."""
+    width = min((max(map(canvas.text_width, styles)) + 36) / box.width, 0.96)
+    height = (15 * len(styles) + 4) / box.height
+    corners = list(itertools.product((0.98 - width, 0.02), (0.03, 0.97 - height)))
+    covered = [((at > x) & (at < np.add(x, [width, height]))).all(axis=1).sum() for x in corners]
+    legend = box.part(*corners[int(np.argmin(covered))], width, height)
+    canvas.frame(legend, _NO_VALUE, "white")
+    for k, (name, style) in enumerate(styles.items()):
+        row = Box(legend.left + 5, legend.top + 2 + 15 * k, 20, 15)
+        with canvas.pen(row) as pen:
+            pen.line(np.array([[0, 0.5], [1, 0.5]]), *style)
+        canvas.text(row.right + 6, row.top + 8, name, "lm")
 
 
 def draw_lines(plots: Sequence[Lines], label: str, columns: int = 3) -> bytes:
-    figure, cells = grid_of_cells(len(plots), columns, 2.6)
-    for k, (cell, (title, x, named)) in enumerate(zip(cells, plots, strict=True)):
-        axes = cell(0.05 * columns, 0.19, 0.96 - 0.05 * columns, 0.68)
-        for name, y in named.items():
-            style: Any = {"color": "#c3c8d0", "lw": 4} if name == "truth" else {"lw": 1.2}
-            axes.plot(x, y, label=name, marker="." if len(x) == 1 else None, **style)
-        axes.axhline(0, color="#eceff3", zorder=0)
+    canvas, zeros = Canvas(len(plots), columns, 260), np.zeros(2)
+    for k, (cell, (title, x, named)) in enumerate(zip(canvas.cells, plots, strict=True)):
+        box = cell.part(0.055 * columns, 0.13, 0.96 - 0.055 * columns, 0.68)
+        axes = _Axes(box, _limits(x), _limits(zeros, *named.values()))
+        colours = itertools.cycle(_LINE_COLOURS)
+        styles = {x: ("#c3c8d0", 5.5) if x == "truth" else (next(colours), 1.7) for x in named}
+        points = {name: axes.place(x, y) for name, y in named.items()}
+        with canvas.pen(box) as pen:
+            pen.line(axes.place(np.array(axes.x), zeros), "#eceff3", 2)
+            for name, style in styles.items():
+                pen.line(points[name], *style)
         if len(named) > 1 and (k == 0 or list(named) != list(plots[0].named)):
-            axes.legend(fontsize=7, framealpha=0.7)
-        _finish_plot(axes, title, label)
-    return as_png(figure)
+            _legend(canvas, box, styles, np.vstack(list(points.values())))
+        axes.draw(canvas, cell, title, label)
+    return canvas.png()
 
 
 def draw_plots(plots: Sequence[Plot], seconds: np.ndarray, used: np.ndarray) -> bytes:
-    figure, cells = grid_of_cells(len(plots), 3, 2.4)
-    for cell, (title, measured, fitted) in zip(cells, plots, strict=True):
-        axes = cell(0.15, 0.19, 0.81, 0.68)
-        measured = np.where(np.isfinite(measured), measured, np.nan)
-        axes.plot(seconds[used], measured[used], ".", color="#47505f", markersize=4)
-        axes.plot(seconds[~used], measured[~used], "x", color="#9aa2af", markersize=4)
-        axes.plot(seconds, fitted, color="#d1491f", linewidth=1.3)
-        _finish_plot(axes, title, "time (s)")
-    return as_png(figure)
+    canvas = Canvas(len(plots), 3, 240)
+    for cell, (title, measured, fitted) in zip(canvas.cells, plots, strict=True):
+        axes = _Axes(
+            cell.part(0.165, 0.13, 0.795, 0.68), _limits(seconds), _limits(measured, fitted)
+        )
+        points = axes.place(seconds, measured)
+        with canvas.pen(axes.box) as pen:
+            pen.dots(points[used], "#47505f", 4)
+            pen.crosses(points[~used], "#9aa2af", 5.5)
+            pen.line(axes.place(seconds, fitted), _FITTED, 1.7)
+        axes.draw(canvas, cell, title, "time (s)")
+    return canvas.png()
 
 
 def draw_loss(history: Float[np.ndarray, " steps"]) -> bytes:
-    figure, [cell] = grid_of_cells(1, 1, 2.6)
-    axes = cell(0.08, 0.19, 0.6, 0.76)
-    axes.plot(history, color="#d1491f", linewidth=1.3)
-    axes.set_xlabel("step", fontsize=9)
-    axes.set_ylabel("loss", fontsize=9)
-    axes.ticklabel_format(useOffset=False)
-    axes.tick_params(labelsize=8)
-    axes.spines[["top", "right"]].set_visible(False)
-    return as_png(figure)
+    canvas, steps, history = Canvas(1, 1, 260), np.arange(len(history)), np.asarray(history)
+    [cell] = canvas.cells
+    axes = _Axes(cell.part(0.08, 0.13, 0.6, 0.68), _limits(steps), _limits(history))
+    with canvas.pen(axes.box) as pen:
+        pen.line(axes.place(steps, history), _FITTED, 1.7)
+    axes.draw(canvas, cell, "loss", "step")
+    return canvas.png()

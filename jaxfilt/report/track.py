@@ -2,8 +2,10 @@
 
 import numpy as np
 from jaxtyping import Float
+from PIL import Image
 
-from jaxfilt.report.figures import Lines, as_png, draw_lines, grid_of_cells, set_title
+from jaxfilt.report.canvas import WIDTH, Canvas
+from jaxfilt.report.figures import Lines, draw_lines
 from jaxfilt.report.page import Section
 from jaxfilt.tracking import FrameStatus, Track
 
@@ -27,23 +29,23 @@ def draw_contours(
     crops = frames[:, top:bottom, left:right]
     black, white = np.percentile(crops[start][np.isfinite(crops[start])], [0.5, 99.8])
     columns = 5 if len(shown) <= 20 else 8
-    figure, cells = grid_of_cells(len(shown), columns, 11.4 / columns + 0.2)
-    for cell, k in zip(cells, shown, strict=True):
-        axes, status = cell(0.02, 0.01, 0.96, 0.86), FrameStatus(track.status[k])
-        axes.imshow(crops[k], "gray", vmin=black, vmax=white, aspect=aspect)
-        axes.set_autoscale_on(False)
+    canvas = Canvas(len(shown), columns, WIDTH // columns + 20)
+    rows, across = crops.shape[1:]
+    for cell, k in zip(canvas.cells, shown, strict=True):
+        status = FrameStatus(track.status[k])
+        box = cell.part(0.02, 0.13, 0.96, 0.86).fitted(aspect * rows / across)
+        grey = np.nan_to_num((crops[k] - black) / (white - black or 1), nan=1).clip(0, 1)
+        image = Image.fromarray((255 * grey).round().astype(np.uint8))
+        canvas.paste(box, image, smooth=box.width < 3 * across)
         lines = [] if truth is None else [(truth[k], _TRUTH)]
         lines += [(track.contours[k], _FLAGGED if status else _DRAWN if k == start else _GOOD)]
-        for contour, colour in lines:
-            axes.fill(*(contour - [left, top]).T, fill=False, edgecolor=colour, linewidth=1)
-        axes.set_axis_off()
-        set_title(
-            axes,
-            f"{k}"
-            + ": drawn" * int(k == start)
-            + f": {status.name.lower().replace('_', ' ')}" * bool(status),
-        )
-    return as_png(figure)
+        with canvas.pen(box) as pen:
+            for contour, colour in lines:
+                ring = np.vstack([contour, contour[:1]]) - [left, top]
+                pen.line((ring + 0.5) / [across, rows], colour, 1.4)
+        title = f"{k}" + ": drawn" * int(k == start)
+        canvas.title(box, cell, title + f": {status.name.lower().replace('_', ' ')}" * bool(status))
+    return canvas.png()
 
 
 def _area_section(track: Track, pixel_mm: tuple[float, float] | None) -> Section:

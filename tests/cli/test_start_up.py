@@ -40,7 +40,7 @@ for words, status in {asked}.items():
         main()
     except SystemExit as stop:
         assert stop.code == status, words
-assert not {{"jax", "numpy", "scipy", "matplotlib"}} & set(sys.modules)
+assert not {{"jax", "numpy", "scipy", "matplotlib", "PIL"}} & set(sys.modules)
 """
     assert python(script).count("Usage:") > len(COMMANDS)
 
