@@ -115,7 +115,9 @@ def _one_pass(
     # The gain of a tiny step is lost in the cost's rounding, but the two gradients still show it.
     tiny = refining & ~first & (promised < _TOLERANCE) & jnp.isfinite(gained)
     gained = jnp.where(tiny, -matmul(old.gradient + point.gradient, taken) / 2, gained)
-    accepted = (gained > 0) & (failure == Status.OK) & jnp.isfinite(jnp.sum(point.curvature))
+    # A number is computed once, where XLA would repeat a condition for each entry that it picks.
+    gained = jnp.where((failure == Status.OK) & jnp.isfinite(jnp.sum(point.curvature)), gained, 0)
+    accepted = gained > 0
     damping = jnp.where(gained > promised * 0.6, search.damping * 0.2, search.damping)
     damping = jnp.where(accepted & (gained > promised * 0.25), damping, 3 * damping + stiffness)
     damping = jnp.where(first, 0, damping)

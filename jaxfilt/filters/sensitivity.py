@@ -190,7 +190,8 @@ class DeterministicFilter(SensitivityFilter):
     """For a state that is certain throughout, and an R that is known to be a covariance.
 
     The unroller folds the general step to this one, but takes three times as long to trace it. The
-    derivatives of an optimum are not unrolled, and would carry all its zeros.
+    derivatives of an optimum are not unrolled, and would carry all its zeros. It leaves out the
+    log-likelihood, whose logarithm would be the costliest part of a step.
     """
 
     def step(
@@ -216,4 +217,4 @@ class DeterministicFilter(SensitivityFilter):
             belief=state.belief._replace(mean=mean),
             sensitivity=state.sensitivity._replace(mean=sensitivity),
         )
-        return evidence, StepInfo(news.log_likelihood)
+        return evidence, StepInfo(jnp.zeros_like(state.count))

@@ -87,7 +87,7 @@ def fit_anew(
     max_delay, count = max_delay if fit_delay else 0.0, int(np.count_nonzero(inside))
     chunk = chunk_for(count * MOST_STARTS, count > _MANY_VOXELS)
     run = Streamed(chunk, small=count < _FEW_VOXELS, shared=count <= PILOT_VOXELS)
-    schedule = make_schedule(timing, input, max_delay, sizes_per_octave=1 if run.small else 8)
+    schedule = make_schedule(timing, input, max_delay, 1 if run.small else 8, may_add=not run.small)
     dynamics, units = Dynamics(compartments, schedule), reported_units(compartments, fit_delay)
     prior = weak_prior(dynamics, timing)
 

@@ -62,8 +62,11 @@ class Recipe:
         """In the current precision. Another input gets steps that are right for any values."""
         arrays, rest = eqx.partition(self.dynamics.model, eqx.is_array)
         model = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), drive[0]), rest)
-        max_delay, other = self.dynamics.schedule.max_delay, not self.is_own(drive)
-        return Dynamics(model, make_schedule(self.timing, drive[1], max_delay, 8, any_values=other))
+        own, other = self.dynamics.schedule, not self.is_own(drive)
+        schedule = make_schedule(
+            self.timing, drive[1], own.max_delay, 8, any_values=other, may_add=own.adds is not None
+        )
+        return Dynamics(model, schedule)
 
 
 def _unknown() -> np.ndarray:

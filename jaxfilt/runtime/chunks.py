@@ -42,16 +42,34 @@ def chunk_for(voxels: int, threaded: bool) -> Chunk:
     return Chunk(tile * _LARGEST_CHUNK_IN_TILES * devices)
 
 
+def _lists_rows(index: Any) -> bool:
+    return isinstance(index, np.ndarray) and index.ndim == 1 and index.dtype.kind == "i"
+
+
+def _has_whole_rows(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.flags.c_contiguous and array.size > 0
+
+
+def _as_records(array: np.ndarray) -> np.ndarray:
+    """One item for each row. NumPy moves those several times as fast as short rows."""
+    return array.reshape(len(array), -1).view(f"V{array[0].nbytes}")[:, 0]
+
+
 def take(voxels: T, index: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], voxels)
+    def rows(leaf: Any) -> Any:
+        return leaf.take(index, 0) if _lists_rows(index) and _has_whole_rows(leaf) else leaf[index]
+
+    return jax.tree.map(rows, voxels)
 
 
 def put(voxels: T, index: Any, values: T) -> None:
     for leaf, new in zip(jax.tree.leaves(voxels), jax.tree.leaves(values), strict=True):
+        if _lists_rows(index) and _has_whole_rows(leaf) and len(index):
+            leaf, new = _as_records(leaf), _as_records(np.ascontiguousarray(new, leaf.dtype))
         leaf[index] = new
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that JAX can take over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -79,7 +97,7 @@ def map_chunks(function: Callable[..., Any], chunk: Chunk, *voxels: Any, filler:
 
     first, *rest = spans(count, chunk.size)
     running = deque([(first, launch(first))])
-    results = jax.tree.map(lambda x: _aligned((count, *x.shape[1:]), x.dtype), running[0][1])
+    results = jax.tree.map(lambda x: aligned_empty((count, *x.shape[1:]), x.dtype), running[0][1])
     for part in rest:
         running.append((part, launch(part)))
         if len(running) > _CHUNKS_IN_FLIGHT:

@@ -12,11 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.linalg import matmul
-from jaxfilt.kinetics.discretisation.exponential import Propagator, System, doubled, over_tick
+from jaxfilt.core.tracing import entry, select
+from jaxfilt.kinetics.discretisation.exponential import Propagator, System, lengthened, over_tick
 from jaxfilt.kinetics.discretisation.schedule import Schedule, Step, Supply
 from jaxfilt.kinetics.models.compartments import CompartmentModel, Values
 
 T = TypeVar("T")
+Lengthen = Callable[[T, T | None], T]
 
 
 class Dynamics(eqx.Module):
@@ -39,6 +41,10 @@ class Dynamics(eqx.Module):
     @property
     def brevity(self) -> Float[Any, " frames"]:
         return self.schedule.steps.brevity[self.schedule.step_of_frame]
+
+    @property
+    def inverse_weight(self) -> Float[Any, " frames"]:
+        return self.schedule.steps.inverse_weight[self.schedule.step_of_frame]
 
     def in_shared_sizes(self) -> "Dynamics":
         return dataclasses.replace(self, schedule=self.schedule.in_shared_sizes())
@@ -64,12 +70,26 @@ class Dynamics(eqx.Module):
         rates = jnp.asarray(self.model.rates(p), tick.dtype)
         return System(rates * tick, self._uptake(p) * (tick * self.model.needs_input))
 
-    def ladder(self, shortest: T, double: Callable[[T], T]) -> T:
+    def _climb(self, lengthen: Lengthen[T], top: tuple[T, T | None], adds: Any) -> tuple[T, Any]:
+        """One rung further. `top` is the highest so far and, if any rung adds it, the one below."""
+        last, below = top
+        if below is None:
+            return lengthen(last, None), None
+        return lengthen(last, select(adds, below, last)), last
+
+    def _foot(self, shortest: T) -> tuple[T, T | None]:
+        return shortest, None if self.schedule.adds is None else shortest
+
+    def ladder(self, shortest: T, lengthen: Lengthen[T]) -> T:
         """The propagators of all step lengths; `pick` takes out a step's."""
         rungs = self.schedule.rungs
         if self.schedule.one_length:
-            return lax.scan(lambda x, _: (double(x), None), shortest, length=rungs - 1)[0]
-        return lax.scan(lambda x, _: (double(x), x), shortest, length=rungs)[1]
+            return lax.scan(lambda x, _: (lengthen(x, None), None), shortest, length=rungs - 1)[0]
+
+        def climb(top: tuple[T, T | None], adds: Any) -> tuple[Any, T]:
+            return self._climb(lengthen, top, adds), top[0]
+
+        return lax.scan(climb, self._foot(shortest), self.schedule.adds, rungs)[1]
 
     def pick(self, ladder: T, step: Step) -> T:
         if self.schedule.one_length:
@@ -85,12 +105,14 @@ class Dynamics(eqx.Module):
         """One step's propagator, for filters whose parameters change at every step."""
         system = self.system(p)
 
-        def climb(below: Propagator, rung: Array) -> tuple[Propagator, None]:
+        def climb(top: Any, rung: Array) -> tuple[Any, None]:
             wanted = True if self.schedule.one_length else rung < step.rung
-            above = doubled(system, below)
-            return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), above, below), None
+            adds = None if self.schedule.adds is None else entry(self.schedule.adds, rung)
+            above = self._climb(partial(lengthened, system), top, adds)
+            return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), above, top), None
 
-        return lax.scan(climb, over_tick(system), jnp.arange(self.schedule.rungs - 1))[0]
+        foot = self._foot(over_tick(system))
+        return lax.scan(climb, foot, jnp.arange(self.schedule.rungs - 1))[0][0]
 
     def _supply(self, p: Values, step: Step) -> Supply:
         zero = jnp.zeros((), self.schedule.tick.dtype)
@@ -122,7 +144,7 @@ class Dynamics(eqx.Module):
 def model_curve(dynamics: Dynamics, values: Float[Array, " p"]) -> Float[Array, " frames"]:
     p = dynamics.named(values)
     system = dynamics.system(p)
-    ladder = dynamics.ladder(over_tick(system), partial(doubled, system))
+    ladder = dynamics.ladder(over_tick(system), partial(lengthened, system))
 
     def advance(state: Array, step: Step) -> tuple[Array, Any]:
         state = dynamics.transition(p, dynamics.pick(ladder, step), state, step)

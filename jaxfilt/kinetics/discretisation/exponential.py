@@ -52,7 +52,7 @@ def over_tick(system: System) -> Propagator:
     return Propagator(identity[0, 0], matmul(system.rates, first), first, *driven)
 
 
-def doubled(system: System, step: Propagator) -> Propagator:
+def _doubled(system: System, step: Propagator) -> Propagator:
     """The propagator of a step twice as long."""
     half = step.growth * 0.5
     gain = matmul(step.first, system.uptake) * step.ticks
@@ -62,4 +62,21 @@ def doubled(system: System, step: Propagator) -> Propagator:
         step.first + matmul(half, step.first),
         step.second + matmul(half, step.second) + gain * 0.5,
         (step.third + matmul(half, step.third)) * 0.5 + gain * 0.125 + step.second * 0.25,
+    )
+
+
+def lengthened(system: System, step: Propagator, other: Propagator | None) -> Propagator:
+    """The propagator of `step` followed by `other`, or else by itself."""
+    if other is None:
+        return _doubled(system, step)
+    ticks = step.ticks + other.ticks
+    early, late = step.ticks / ticks, other.ticks / ticks
+    gain = matmul(other.first, system.uptake) * other.ticks
+    growth, first, second, third = (x + matmul(other.growth, x) for x in step[1:])
+    return Propagator(
+        ticks,
+        growth + other.growth,
+        first * early + other.first * late,
+        (second + gain) * early + other.second * late,
+        (third + gain * 0.5) * early**2 + other.second * (early * late) + other.third * late**2,
     )

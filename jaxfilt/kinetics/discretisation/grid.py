@@ -1,7 +1,8 @@
-"""Cuts a study's time axis into steps whose lengths are one tick times a power of two.
+"""Cuts a study's time axis into steps whose lengths are the rungs of one ladder.
 
-Squaring a matrix exponential passes through every such length, so uneven frames cost one
-exponential for each voxel, and not one for each frame.
+It starts at a tick, and each rung is twice the last, or the sum of the last two. Scaling and
+squaring passes through every rung, so uneven frames cost one matrix exponential for each voxel, and
+not one for each frame.
 """
 
 from typing import NamedTuple
@@ -18,12 +19,13 @@ _TOLERANCE = 1e-4
 
 
 class Grid(NamedTuple):
-    """Step k starts `start[k]` ticks after `origin` and lasts 2 ** `rung[k]` ticks."""
+    """Step k starts `start[k]` ticks after `origin` and lasts `ladder[rung[k]]` ticks."""
 
     origin: float
     tick: float
     start: Int[np.ndarray, " steps"]
     rung: Int[np.ndarray, " steps"]
+    ladder: Int[np.ndarray, " rungs"]
 
     def ticks(self, seconds: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
         return np.rint((seconds - self.origin) / self.tick).astype(np.int64)
@@ -31,19 +33,31 @@ class Grid(NamedTuple):
     @property
     def seconds(self) -> tuple[Float[np.ndarray, " steps"], Float[np.ndarray, " steps"]]:
         """Each step's start and length."""
-        return self.origin + self.start * self.tick, self.tick * 2.0**self.rung
+        return self.origin + self.start * self.tick, self.tick * self.ladder[self.rung]
 
 
-def _through(times: np.ndarray, origin: float, tick: float) -> Grid:
-    """The fewest steps that stop at all `times`: one for each binary digit of each interval."""
+def _ladder(longest: float, wanted: set[int]) -> Int[np.ndarray, " rungs"]:
+    """It adds where that gives a `wanted` length at once or next, as in 60, 120, 180, 300."""
+    rungs = [1, 2]
+    while rungs[-1] < longest:
+        total = rungs[-1] + rungs[-2]
+        rungs.append(total if wanted & {total, total + rungs[-1]} else 2 * rungs[-1])
+    return np.array(rungs)
+
+
+def _through(times: np.ndarray, origin: float, tick: float, ladder: np.ndarray) -> Grid:
+    """Steps that stop at all `times`. Each interval takes the longest that still fits, in turn."""
     stops = np.unique(np.rint((np.append(origin, times) - origin) / tick).astype(np.int64))
-    rungs = np.arange(int(stops[-1]).bit_length())
-    rung = rungs[np.nonzero(np.diff(stops)[:, None] >> rungs & 1)[1]]
-    return Grid(origin, tick, np.cumsum(1 << rung) - (1 << rung), rung)
+    left, taken = np.diff(stops), np.zeros((len(stops) - 1, len(ladder)), bool)
+    for k in reversed(range(len(ladder))):
+        taken[:, k] = left >= ladder[k]
+        left -= taken[:, k] * ladder[k]
+    rung = np.nonzero(taken)[1]
+    return Grid(origin, tick, np.cumsum(ladder[rung]) - ladder[rung], rung, ladder)
 
 
 def grid_through(
-    times: np.ndarray, origin: float, coarsest_tick: float, may_start_earlier: bool
+    times: np.ndarray, origin: float, coarsest_tick: float, may_start_earlier: bool, may_add: bool
 ) -> Grid:
     """A grid through `times`, with the tick that needs the fewest steps."""
     intervals = np.diff(np.unique(np.append(origin, times)))
@@ -52,17 +66,19 @@ def grid_through(
     grids = []
     for unit in [*units, 3.0, 5.0, 15.0]:
         tick = unit * 2.0 ** np.floor(np.log2(coarsest_tick / unit))
+        wanted = set(np.rint(intervals / tick).astype(np.int64).tolist()) if may_add else set()
+        ladder = _ladder(intervals.max() / tick, wanted)
         start, lead = origin, times.min() - origin
         if may_start_earlier and lead > 0:
-            start = times.min() - tick * 2.0 ** np.ceil(np.log2(max(lead / tick, 1)))
-        grids.append(_through(times, start, tick))
+            start = times.min() - tick * ladder[np.searchsorted(ladder, lead / tick)]
+        grids.append(_through(times, start, tick, ladder))
     return min(grids, key=lambda grid: len(grid.rung))
 
 
 def refine(
     grid: Grid, plasma: Polyline | AnyPolyline, max_delay: float, fastest_rate: float
 ) -> Grid:
-    """Halve steps until a straight line can stand for the input on each, at any delay."""
+    """Split steps until a straight line can stand for the input on each, at any delay."""
     starts, rungs = [], []
     while len(grid.rung):
         start, length = grid.seconds
@@ -71,7 +87,10 @@ def refine(
         split = (error > _TOLERANCE) & (grid.rung > 0)
         starts.append(grid.start[~split])
         rungs.append(grid.rung[~split])
-        first, rung = grid.start[split], grid.rung[split] - 1
-        grid = grid._replace(start=np.append(first, first + (1 << rung)), rung=np.tile(rung, 2))
+        first, rung, ladder = grid.start[split], grid.rung[split] - 1, grid.ladder
+        rest = np.searchsorted(ladder, ladder[rung + 1] - ladder[rung])
+        grid = grid._replace(
+            start=np.append(first, first + ladder[rung]), rung=np.append(rung, rest)
+        )
     order = np.argsort(np.concatenate(starts))
     return grid._replace(start=np.concatenate(starts)[order], rung=np.concatenate(rungs)[order])

@@ -1,6 +1,7 @@
 """Everything about a study's steps that is the same for all voxels."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilt.core.tracing import is_traced, namespace
 from jaxfilt.errors import InputError
@@ -18,6 +19,7 @@ from jaxfilt.kinetics.discretisation.polyline import Polyline
 from jaxfilt.kinetics.discretisation.traced_polyline import AnyPolyline, TracedPolyline
 
 _DELAY_INTERVALS = 960  # 1/8 s each at the default range; linear interpolation between them
+_COST_OF_ADDING = 20  # the steps that take as long as a ladder does more if it may add
 _SHARED_STEPS = 512  # hold a PET study with a fitted delay, which takes 180 to 270
 
 
@@ -56,6 +58,8 @@ class Schedule(eqx.Module):
     step_of_frame: Int[np.ndarray | Array, " frames"]
     tick: Float[np.ndarray | Array, ""]
     delayed: Supply | None  # flattened from (steps, delays)
+    # Where the next rung is the sum of this one and the last; None if each is twice the last.
+    adds: Bool[np.ndarray | Array, " rungs"] | None
     max_delay: float = eqx.field(static=True)
     rungs: int = eqx.field(static=True)
     one_length: bool = eqx.field(static=True)
@@ -93,7 +97,8 @@ class Schedule(eqx.Module):
         steps.moves[count - extra :] = steps.duration[count - extra :] = 0
         table_size = count * (_DELAY_INTERVALS + 1)
         delayed = jax.tree.map(lambda x: xp.pad(x, (0, table_size - len(x))), self.delayed)
-        return dataclasses.replace(self, steps=steps, delayed=delayed, rungs=rungs)
+        adds = jax.tree.map(lambda x: np.pad(x, (0, rungs - len(x))), self.adds)
+        return dataclasses.replace(self, steps=steps, delayed=delayed, adds=adds, rungs=rungs)
 
     def in_shared_sizes(self) -> "Schedule":
         """For kernels that take longer to compile than to run, and so should serve most studies.
@@ -111,7 +116,7 @@ class Schedule(eqx.Module):
 
 
 def _choose_grid(
-    frames: Frames, input: InputFunction | None, max_delay: float, any_values: bool
+    frames: Frames, input: InputFunction | None, max_delay: float, any_values: bool, may_add: bool
 ) -> Grid:
     stops = np.append(frames.start, frames.end)
     lengths = frames.end - frames.start if frames.duration.any() else np.diff(frames.start)
@@ -131,14 +136,15 @@ def _choose_grid(
         )
     origin = min(onset, frames.start[0])
     if origin == stops.max():  # a single sample, at the very start
-        return Grid(origin, tick, *np.zeros((2, 0), np.int64))
+        return Grid(origin, tick, *np.zeros((2, 0), np.int64), np.ones(1, np.int64))
     if plasma is None:
-        return grid_through(stops, origin, tick, may_start_earlier=False)
-    refined = refine(grid_through(stops, origin, tick, True), plasma, max_delay, 2 / shortest)
+        return grid_through(stops, origin, tick, may_start_earlier=False, may_add=may_add)
+    through_stops = grid_through(stops, origin, tick, True, may_add)
+    refined = refine(through_stops, plasma, max_delay, 2 / shortest)
     if max_delay:
         return refined
     knots = plasma.time[(plasma.time >= origin) & (plasma.time < stops.max())]
-    through_knots = grid_through(np.append(stops, knots), origin, tick, True)
+    through_knots = grid_through(np.append(stops, knots), origin, tick, True, may_add)
     return through_knots if exact or len(through_knots.rung) <= len(refined.rung) else refined
 
 
@@ -161,7 +167,7 @@ def _rounded_up(schedule: Schedule, sizes_per_octave: int) -> Schedule:
     """So that other subjects' inputs give the same shapes."""
     count = len(schedule.steps.rung)
     unit = max((1 << (count - 1).bit_length()) // (2 * sizes_per_octave), 1)
-    rungs = schedule.rungs if schedule.one_length else -(-schedule.rungs // 4) * 4
+    rungs = schedule.rungs if schedule.one_length else schedule.rungs + schedule.rungs % 2
     return schedule.padded(count + -count % unit, rungs)
 
 
@@ -183,12 +189,14 @@ def make_schedule(
     max_delay: float = 0,
     sizes_per_octave: int = 0,
     any_values: bool = False,
+    may_add: bool = False,
 ) -> Schedule:
     """Steps from time zero or, with an input, from before it arrives.
 
     How many there are follows the input's samples, unless it is rounded up to one of few sizes.
     With `any_values`, and for a traced input, it follows their times alone. That takes more steps,
-    on which the response to each single sample is right.
+    on which the response to each single sample is right. A ladder that `may_add` often needs fewer
+    steps, but takes longer to compile.
     """
     if input is None and frames.start[0] < 0:
         raise InputError(
@@ -197,13 +205,19 @@ def make_schedule(
             "frames",
         )
     input = None if input is None else _checked(input)
-    grid = _choose_grid(frames, input, max_delay, any_values or is_traced(input))
+    choose = functools.partial(
+        _choose_grid, frames, input, max_delay, any_values or is_traced(input)
+    )
+    grid = choose(may_add=False)
+    if may_add and len(grid.rung) > len(frames) + _COST_OF_ADDING:
+        adding = choose(may_add=True)
+        grid = adding if len(adding.rung) + _COST_OF_ADDING < len(grid.rung) else grid
     first, last = grid.ticks(frames.start), grid.ticks(frames.end)
     moves = np.ones(len(grid.rung))
     if last[0] == 0:
         rung = np.append(grid.rung.max(initial=0), grid.rung)
         grid, moves = grid._replace(start=np.append(0, grid.start), rung=rung), np.append(0, moves)
-    spans = (1 << grid.rung) * moves.astype(np.int64)
+    spans = grid.ladder[grid.rung] * moves.astype(np.int64)
     frame = np.searchsorted(last, grid.start + spans)
     inside = grid.start >= first[frame]
     averaged = bool(frames.duration.any())
@@ -229,18 +243,20 @@ def make_schedule(
         brevity=np.median(durations) / durations[frame],
         supply=supply,
     )
+    lengths = grid.ladder[: grid.rung.max() + 1]
+    adds = np.append(lengths[1:] < 2 * lengths[:-1], False)
     schedule = Schedule(
         steps,
         np.searchsorted(grid.start + spans, last),
         np.array(grid.tick),
         delayed,
+        adds if adds.any() else None,
         max_delay=float(max_delay),
-        rungs=int(grid.rung.max()) + 1,
-        one_length=bool(np.ptp(grid.rung) == 0),
+        rungs=len(lengths),
+        one_length=bool(np.ptp(grid.rung) == 0 and not adds.any()),
         averaged=averaged,
     )
     if sizes_per_octave and input is not None and len(spans) > len(frames):
         schedule = _rounded_up(schedule, sizes_per_octave)
-    return jax.tree.map(
-        lambda x: x.astype(float_type() if x.dtype.kind == "f" else np.int32), schedule
-    )
+    types: dict[str, Any] = {"f": float_type(), "i": np.int32, "b": bool}
+    return jax.tree.map(lambda x: x.astype(types[x.dtype.kind]), schedule)

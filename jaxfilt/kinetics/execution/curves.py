@@ -6,17 +6,18 @@ from jaxtyping import Bool, Float, Int, Real
 from jaxfilt.core.status import Status
 from jaxfilt.kinetics.discretisation.schedule import float_type
 from jaxfilt.kinetics.fitting.screening import Loaded, screen
+from jaxfilt.runtime.chunks import aligned_empty, spans
 from jaxfilt.runtime.executor import Order
 from jaxfilt.runtime.mapped import nth_true, take_rows
 
 
-def _row_major(curves: Float[np.ndarray, "voxels frames"]) -> Float[np.ndarray, "voxels frames"]:
-    """NIfTI stores time slowest. Transposing piece by piece stays in the cache."""
-    if curves.flags.c_contiguous:
-        return curves
-    result = np.empty(curves.shape, curves.dtype)
-    for start in range(0, len(curves), 500):
-        result[start : start + 500] = curves[start : start + 500].copy("F")
+def _scaled(
+    raw: Float[np.ndarray, "voxels frames"], peaks: Float[np.ndarray, " voxels"]
+) -> Float[np.ndarray, "voxels frames"]:
+    """Row by row, though NIfTI stores time slowest. Transposing a piece stays in the cache."""
+    result = aligned_empty(raw.shape, float_type())
+    for part in spans(len(raw), 500):
+        result[part] = raw[part] / peaks[part, None]
     return result
 
 
@@ -67,8 +68,6 @@ class Curves:
             high[gappy], low[gappy] = np.fmax.reduce(rows, axis=1), np.fmin.reduce(rows, axis=1)
             measured[gappy] -= np.isnan(rows).sum(axis=1)
         peaks, status = screen(high, low, measured, self._least)
-        scaled = raw / peaks[:, None]
+        scaled = _scaled(raw, peaks)
         scaled[status != Status.OK] = 0
-        return Loaded(
-            _row_major(scaled.astype(float_type(), copy=False)), peaks.astype(float_type()), status
-        )
+        return Loaded(scaled, peaks.astype(float_type()), status)

@@ -18,7 +18,9 @@ from jaxfilt.kinetics.fitting.iterated import (
     winners,
 )
 from jaxfilt.kinetics.fitting.method import Starts
+from jaxfilt.kinetics.fitting.neighbours import Neighbours
 from jaxfilt.kinetics.fitting.voxel import Voxel
+from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import Chunk, map_chunks, put, take
 
 T = TypeVar("T")
@@ -38,12 +40,18 @@ class Streamed(NamedTuple):
         small: Compiling then takes longer than any number of passes, so estimates are refined.
         shared: It is so small that padding costs nothing, so all such studies share a kernel.
         first_round: The passes before voxels are first regrouped. It changes no result.
+        neighbours: Give most voxels a single start that is better than the library's.
     """
 
     chunk: Chunk
     small: bool
     shared: bool
     first_round: int = 5
+    neighbours: Neighbours | None = None
+
+    def regrouping_like(self, searches: Search) -> "Streamed":
+        """First once four voxels in ten are done, which repays copying the others."""
+        return self._replace(first_round=max(int(np.quantile(searches.passes, 0.4)), 1))
 
     def map(self, kernel: Callable[..., T], *voxels: Any) -> T:
         return map_chunks(kernel, self.chunk, *voxels)
@@ -61,8 +69,8 @@ class Streamed(NamedTuple):
         spent = min(self.first_round, most)
         search = self._round(method.passes(spent, refining), voxels, search)
         while spent < most and len(going := np.flatnonzero(search.status == Status.NOT_CONVERGED)):
-            few = self.shared or len(going) <= self.chunk.size // 16
-            passes = most - spent if few else min(spent // 2, most - spent)
+            few = self.shared or len(going) <= 2 * profile().tile
+            passes = most - spent if few else min(max(spent // 2, 1), most - spent)
             kernel = method.passes(passes, refining)
             put(search, going, self._round(kernel, take(voxels, going), take(search, going)))
             spent += passes

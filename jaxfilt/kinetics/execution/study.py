@@ -9,10 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
+from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import float_type
 from jaxfilt.kinetics.execution.curves import Curves, spread_ranks
 from jaxfilt.kinetics.execution.streamed import Streamed
+from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.method import Fitted, Method, Starts
+from jaxfilt.kinetics.fitting.neighbours import Guess
 from jaxfilt.kinetics.fitting.screening import Loaded, without_noise
 from jaxfilt.kinetics.fitting.starts import Library
 from jaxfilt.runtime.backend import profile
@@ -25,7 +28,7 @@ Progress = Callable[[int, int], None]
 
 _LEAST_CANDIDATES, _ENOUGH_EXAMPLES = 8192, 1024
 _VALUES_IN_CHUNK = 1 << 22
-_CALLS_AT_ONCE = 8  # of a kernel, so that the slow voxels of several can share one
+_CALLS_AT_ONCE = 32  # of a kernel, so that the slow voxels of several can share one
 
 
 def _spread_out(values: np.ndarray, inside: Bool[np.ndarray, " voxels"], into: np.ndarray) -> None:
@@ -97,26 +100,43 @@ class Study:
 
     def _screened(self, batch: Loaded) -> tuple[Loaded, Starts]:
         match = self.library.match(batch.curves, batch.peaks, 1)
-        return without_noise(batch, match.significance), match.starts.astype(float_type())
+        return without_noise(batch, match.significance), match.starts
 
     def sample(self, count: int) -> Loaded:
         return self._curves.load(self.examples[spread_ranks(len(self.examples), count)])
 
-    def starts(self, batch: Loaded, count: int) -> Starts:
-        return self.library.match(batch.curves, batch.peaks, count).starts
+    def starts(self, dynamics: Dynamics, batch: Loaded, count: int) -> Starts:
+        return from_logs(dynamics, self.library.match(batch.curves, batch.peaks, count).starts)
+
+    def _first_starts(self, dynamics: Dynamics, run: Streamed, batch: Loaded) -> Guess:
+        """From the neighbours or else the library, which also flags noise in `batch.status`."""
+        if run.neighbours is None:
+            starts = np.zeros((len(batch.peaks), len(dynamics.names)), float_type())
+            guess = Guess(starts, np.zeros(len(starts), bool))
+        else:
+            guess = run.neighbours.guess(batch)
+        if len(others := np.flatnonzero(~guess.trusted & (batch.status == Status.OK))):
+            everyone = len(others) == len(batch.peaks)
+            screened, logs = self._screened(batch if everyone else take(batch, others))
+            batch.status[others] = screened.status
+            guess.coordinates[others] = from_logs(dynamics, logs[:, 0])
+        return guess
 
     def _fit(self, method: Method | None, run: Streamed, size: int, voxels: np.ndarray) -> Fitted:
-        batch, start = self._screened(self._curves.load(voxels))
+        batch = self._curves.load(voxels)
         quantities = np.full((len(voxels), 2, size), np.nan, float_type())
-        usable = np.flatnonzero(batch.status == Status.OK)
-        if method is None:  # rounding has passed a curve here that just failed as an example
-            batch.status[usable] = Status.NO_SIGNAL
+        if method is None:  # no example had a signal, though rounding might pass one here
+            batch.status[batch.status == Status.OK] = Status.NO_SIGNAL
             return Fitted(quantities, batch.status)
-        for some in spans(len(usable), run.chunk.size * _CALLS_AT_ONCE // method.starts):
-            chosen = some if len(usable) == len(voxels) else usable[some]
-            part = take(batch, chosen)
-            starts = start[chosen] if method.starts == 1 else self.starts(part, method.starts)
-            quantities[chosen], batch.status[chosen] = method.fit(run, part, starts)
+        first, trusted = self._first_starts(method.dynamics, run, batch)
+        tries = np.where(trusted, 1, method.starts) * (batch.status == Status.OK)
+        for count in {1, method.starts}:
+            group = np.flatnonzero(tries == count)
+            for some in spans(len(group), run.chunk.size * _CALLS_AT_ONCE // count):
+                chosen = some if len(group) == len(voxels) else group[some]
+                part, starts = take(batch, chosen), first[chosen, None]
+                starts = starts if count == 1 else self.starts(method.dynamics, part, count)
+                quantities[chosen], batch.status[chosen] = method.fit(run, part, starts)
         return Fitted(quantities, batch.status)
 
     def run(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilt.core.status import Status
 from jaxfilt.core.tracing import select
 from jaxfilt.filters.iterated import MAX_PASSES, Point, Search, follow_optimum, point_at
+from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.iterated import (
     REFINING_PASSES,
     Iterated,
@@ -146,5 +147,5 @@ def fit_traced(
     status = jnp.where(inside, without_noise(batch, match.significance).status, int(Status.MASKED))
     usable = status == Status.OK
     batch = Loaded(select(usable, batch.curves, jnp.nan), select(usable, batch.peaks, 1), status)
-    found = method.fit(Traced(), batch, match.starts)
+    found = method.fit(Traced(), batch, from_logs(method.dynamics, match.starts))
     return Fitted(found.quantities, jnp.where(usable, found.status.astype(status.dtype), status))

@@ -63,6 +63,20 @@ def from_logs(dynamics: Dynamics, logs: Float[Any, "*batch p"]) -> Float[Any, "*
     return xp.stack(columns, axis=-1)
 
 
+def scaled_by(
+    dynamics: Dynamics,
+    coordinates: Float[np.ndarray, "voxels p"],
+    factor: Float[np.ndarray, " voxels"],
+) -> Float[np.ndarray, "voxels p"]:
+    """The coordinates of a curve about `factor` times as large, if any parameter scales it."""
+    coordinates = coordinates.copy()
+    for x, parameter in zip(coordinates.T, dynamics.model.parameters, strict=False):
+        if parameter.scales_curve:
+            signed = dynamics.asinh_scales.get(parameter.name, 0) > 0
+            x[:] = np.arcsinh(factor * np.sinh(x)) if signed else x + np.log(factor)
+    return coordinates
+
+
 class WeakPrior(NamedTuple):
     """Independent Gaussians on the coordinates. `centre` is as `from_logs` takes it."""
 

@@ -91,9 +91,7 @@ def sum_up(residuals: Residuals) -> Sums:
 
 
 def _timing(dynamics: Dynamics) -> tuple[Any, Any]:
-    schedule = dynamics.schedule
-    inverse_weight = schedule.steps.inverse_weight[schedule.step_of_frame]
-    return dynamics.brevity if schedule.averaged else None, inverse_weight
+    return dynamics.brevity if dynamics.schedule.averaged else None, dynamics.inverse_weight
 
 
 def _score_voxel(

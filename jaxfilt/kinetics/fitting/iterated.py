@@ -14,7 +14,6 @@ from jaxfilt.core.tracing import namespace, select
 from jaxfilt.filters.iterated import Problem, Search, begin_search, conclude, continue_search
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import float_type
-from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.method import Fitted, Method, Prior, Runner, Starts, checked
 from jaxfilt.kinetics.fitting.noise import least_level
 from jaxfilt.kinetics.fitting.screening import Loaded
@@ -85,10 +84,10 @@ class Iterated(Method):
     reach: Float[Any, " p"]
 
     def voxels(self, batch: Loaded, starts: Starts) -> Voxel:
-        return self.prior.voxels(self.dynamics, batch, starts, self.noise.for_peaks(batch.peaks))
+        return self.prior.voxels(batch, starts, self.noise.for_peaks(batch.peaks))
 
     def begin(self, starts: Float[Any, "*searches p"]) -> Search:
-        return begin_search(from_logs(self.dynamics, starts).astype(float_type()))
+        return begin_search(starts.astype(float_type()))
 
     def passes(self, count: Any, refining: Any) -> Callable[[Voxel, Search], Search]:
         """The kernel that takes a voxel's search further. One compilation serves all arguments."""

@@ -13,7 +13,6 @@ from jaxfilt.core.tracing import namespace
 from jaxfilt.filters.iterated import Search
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import float_type
-from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.goodness import Goodness
 from jaxfilt.kinetics.fitting.noise import NoiseShape
 from jaxfilt.kinetics.fitting.screening import Loaded
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Starts = Float[Any, "voxels starts p"]
-"""Best first, as `from_logs` takes them."""
+"""Coordinates, best first."""
 
 
 class Fitted(NamedTuple):
@@ -61,11 +60,8 @@ class Prior(NamedTuple):
     at_start: Bool[Any, " p"]
     assumptions: Assumptions
 
-    def voxels(
-        self, dynamics: Dynamics, batch: Loaded, starts: Starts, noise: Float[Any, "voxels terms"]
-    ) -> Voxel:
-        own = from_logs(dynamics, starts[:, 0])
-        centres = namespace(own).where(self.at_start, own, self.centre)
+    def voxels(self, batch: Loaded, starts: Starts, noise: Float[Any, "voxels terms"]) -> Voxel:
+        centres = namespace(starts).where(self.at_start, starts[:, 0], self.centre)
         return Voxel(batch.curves, batch.peaks, *(x.astype(float_type()) for x in (centres, noise)))
 
 

@@ -43,15 +43,17 @@ class NoiseShape(NamedTuple):
     shares: Float[np.ndarray, " terms"]
     reference: float
 
-    def unnormalised(self, peaks: Float[Any, " voxels"]) -> Float[Any, "voxels terms"]:
-        xp = namespace(peaks)
+    def _terms(self, peaks: Float[Any, " voxels"]) -> list[Float[Any, " voxels"]]:
         ratio = peaks.astype(float) / self.reference
-        return self.shares * xp.stack([ratio**power for _, power, _ in TERMS], axis=1)
+        return [x * ratio**power for x, (_, power, _) in zip(self.shares, TERMS, strict=True)]
+
+    def unnormalised(self, peaks: Float[Any, " voxels"]) -> Float[Any, "voxels terms"]:
+        return namespace(peaks).stack(self._terms(peaks), axis=1)
 
     def for_peaks(self, peaks: Float[Any, " voxels"]) -> Float[Any, "voxels terms"]:
         """Coefficients of `variance` that give 1 at each voxel's peak."""
-        coefficients = self.unnormalised(peaks)
-        return coefficients / coefficients.sum(axis=1, keepdims=True)
+        terms = self._terms(peaks)
+        return (namespace(peaks).stack(terms) / sum(terms)).T
 
     def describe(self) -> dict[str, Any]:
         shares = {name: float(s) for (name, _, _), s in zip(TERMS, self.shares, strict=True) if s}

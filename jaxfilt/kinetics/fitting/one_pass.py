@@ -69,5 +69,5 @@ class OnePass(Method):
         level = self.variance * (self.noise.reference / batch.peaks.astype(float)) ** 2
         noise = self.noise.unnormalised(batch.peaks) * level[:, None]
         shared = (RoundedUp(FILTERS[self.name]), self.dynamics, self.prior.assumptions)
-        voxels = self.prior.voxels(self.dynamics, batch, starts, noise)
+        voxels = self.prior.voxels(batch, starts, noise)
         return run.map(eqx.Partial(_filter_voxel, *shared), voxels)

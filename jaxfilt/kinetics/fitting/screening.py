@@ -10,7 +10,7 @@ from jaxfilt.core.tracing import namespace
 from jaxfilt.kinetics.discretisation.schedule import float_type
 
 # Squared t statistic of the best matching curve. About 1 in 200 curves of pure noise passes.
-_LEAST_SIGNIFICANCE = 12.0
+LEAST_SIGNIFICANCE = 12.0
 
 
 class Loaded(NamedTuple):
@@ -42,6 +42,6 @@ def screen(
 
 def without_noise(batch: Loaded, significance: Float[Any, " voxels"]) -> Loaded:
     """Flags the curves that no model curve matches better than it would noise."""
-    faint = (batch.status == Status.OK) & (significance < _LEAST_SIGNIFICANCE)
+    faint = (batch.status == Status.OK) & (significance < LEAST_SIGNIFICANCE)
     status = namespace(faint).where(faint, np.uint8(Status.NO_SIGNAL), batch.status)
     return batch._replace(status=status)

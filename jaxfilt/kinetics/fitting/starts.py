@@ -61,7 +61,7 @@ def _left_out(curves: Float[Any, "points frames"], components: Float[Any, "some 
 
 
 class Match(NamedTuple):
-    starts: Float[Any, "voxels starts p"]
+    starts: Float[Any, "voxels starts p"]  # as `from_logs` takes them
     significance: Float[Any, " voxels"]  # the best match's squared t statistic
 
 

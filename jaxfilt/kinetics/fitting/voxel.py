@@ -11,7 +11,7 @@ from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
 from jaxfilt.core.tangents import push_forward
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
-from jaxfilt.kinetics.discretisation.exponential import doubled, over_tick
+from jaxfilt.kinetics.discretisation.exponential import lengthened, over_tick
 from jaxfilt.kinetics.discretisation.schedule import Step
 from jaxfilt.kinetics.fitting.coordinates import to_values
 from jaxfilt.kinetics.fitting.noise import variance
@@ -58,10 +58,12 @@ class VoxelModel(ParametricModel):
             (parameters,),
             (jnp.eye(len(parameters), dtype=parameters.dtype),),
         )
-        ladder = self.dynamics.ladder(
-            push_forward(over_tick, (system,), (jacobian,)),
-            lambda step: push_forward(doubled, (system, step[0]), (jacobian, step[1])),
-        )
+
+        def lengthen(step: Any, other: Any) -> Any:
+            values, tangents = zip((system, jacobian), step, other or (None, None), strict=True)
+            return push_forward(lengthened, values, tangents)
+
+        ladder = self.dynamics.ladder(push_forward(over_tick, (system,), (jacobian,)), lengthen)
         return dataclasses.replace(self, expansion=(parameters, ladder))
 
     def transition(

@@ -19,6 +19,7 @@ from jaxfilt.kinetics.fitting.screening import Loaded
 from jaxfilt.kinetics.fitting.starts import MOST_STARTS, make_library
 from jaxfilt.kinetics.population.learning import LEARNED_FROM, learn
 from jaxfilt.kinetics.population.settings import as_tuned, describe, from_tuned
+from jaxfilt.kinetics.preparation.neighbours import try_neighbours
 from jaxfilt.kinetics.preparation.paper import (
     paper_method,
     paper_settings,
@@ -48,7 +49,8 @@ class Plan(NamedTuple):
 
 
 def _best_fit(setup: Setup, study: Study, noise: NoiseShape, batch: Loaded) -> Fitted:
-    return setup.iterated(noise).estimate(setup.run, batch, study.starts(batch, MOST_STARTS))
+    starts = study.starts(setup.dynamics, batch, MOST_STARTS)
+    return setup.iterated(noise).estimate(setup.run, batch, starts)
 
 
 class Planner:
@@ -91,7 +93,8 @@ class Planner:
             return self._as_in_paper(study, tune)
         self.wait()
         sample, tuned = study.sample(PILOT_VOXELS), None
-        setup = in_the_datas_unit(self._setup, study.starts(sample, 1)[:, 0])
+        logs = study.library.match(sample.curves, sample.peaks, 1).starts[:, 0]
+        setup = in_the_datas_unit(self._setup, logs)
         if isinstance(tune, Tuned):
             peak = float(np.median(sample.peaks))
             population, dynamics = from_tuned(tune, model, setup.dynamics, peak)
@@ -100,17 +103,21 @@ class Planner:
         if tune is True:
             larger = study.sample(LEARNED_FROM)
             setup = for_population(setup, _best_fit(setup, study, pilot.noise, larger))
-            found = learn(setup, pilot.noise, larger, study.starts(larger, MOST_STARTS))
+            tries = study.starts(setup.dynamics, larger, MOST_STARTS)
+            found = learn(setup, pilot.noise, larger, tries)
             tuned = as_tuned(found.population, model, setup.dynamics, found.history, found.stop)
             setup = setup._replace(population=found.population)
             pilot = run_pilot(setup, study.library, sample)
 
         method: Method
+        run = setup.run.regrouping_like(pilot.search)
         settings: dict[str, Any] = {"noise": pilot.noise.describe()}
         if self._name == "iterated":
             few = len(study.examples) <= PILOT_VOXELS
             settings["starts"] = starts or (MOST_STARTS if few else pilot.starts)
             method = setup.iterated(pilot.noise, settings["starts"])
+            if not (starts or run.small) and (tried := try_neighbours(method, run, sample, pilot)):
+                run = run.regrouping_like(tried[1])._replace(neighbours=tried[0])
         else:
             settings["noise"]["sd"] = pilot.variance**0.5 * pilot.noise.reference
             method = setup.one_pass(self._name, pilot.noise, pilot.variance)
@@ -118,7 +125,6 @@ class Planner:
             settings["population"] = describe(setup.population, setup.dynamics)
         refit = functools.partial(_best_fit, setup, study, pilot.noise)
         smooth = setup.population and setup.population.process_noise
-        run = setup.run._replace(first_round=pilot.passes)
         return Plan(method, run, settings, tuned, [refit], independent=not smooth)
 
     def _as_in_paper(self, study: Study, tune: bool | Tuned) -> Plan:
@@ -133,7 +139,9 @@ class Planner:
             if tune is True
             else tune or None
         )
-        found = method_for(tuned).estimate(setup.run, sample, study.starts(sample, 1))
+        found = method_for(tuned).estimate(
+            setup.run, sample, study.starts(setup.dynamics, sample, 1)
+        )
         method = dataclasses.replace(
             method_for(tuned), noise=noise_after(setup.dynamics, sample, found)
         )
