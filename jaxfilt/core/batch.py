@@ -23,6 +23,7 @@ from jaxfilt.core.driver import (
 )
 from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import Chunk, map_chunks
+from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ T = TypeVar("T")
 _TILES_IN_CHUNK = 256
 
 
+@with_traced_floats
 def map_voxels(function: Callable[..., T], *voxels: Any) -> T:
     """Like `jax.vmap(function)(*voxels)`, in cache-sized tiles spread over all local devices.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilt.core.layout import is_numbers
 from jaxfilt.core.linalg import LARGEST_BY_HAND, diagonal, factorise
 from jaxfilt.core.models import LinearModel
 from jaxfilt.errors import InputError
@@ -72,6 +73,8 @@ def check_matrices(model: Any) -> None:
     """Refuses a `LinearModel` whose numbers are at hand. Any other model gets a status."""
     if type(model) is not LinearModel:
         return
+    if not (is_numbers(mean := model.prior[0]) or getattr(mean, "ndim", 0) == 1):
+        return  # a pytree, whose covariances need not be matrices
     given = model.prior[1], model.Q, model.R
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given)):
         return

@@ -14,9 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.covariances import check_matrices
+from jaxfilt.core.precision import in_one_precision
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.sums import RunningSum
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.unroll import compiled
 
 Model = TypeVar("Model")
@@ -82,7 +84,7 @@ def as_frames(observations: Float[ArrayLike, "frames *m"]) -> Float[Array, "fram
         )
     if not values.size:
         raise ValueError(f"Observations have shape {values.shape}, and so no frame.")
-    values = values.astype(float)
+    values = values if values.dtype == np.float32 else values.astype(float)
     return values[:, None] if values.ndim == 1 else values
 
 
@@ -137,8 +139,7 @@ def scan_frames(
         seen = jnp.where(after.status == Status.INFINITE_DATA, jnp.inf, zero)
         seen = jnp.where(after.status == Status.TOO_FEW_FRAMES, -1, seen)
         so_far = (zero if x is None else x for x in (after.log_likelihood, after._remainder))
-        state = filter._resumed(after.state) if isinstance(filter, Filter) else after.state
-        start = (state, RunningSum(*so_far), seen)
+        start = (after.state, RunningSum(*so_far), seen)
     # A gradient keeps only each frame's state, and computes the step again from it.
     checkpointed = jax.checkpoint(step, prevent_cse=False)
     (state, total, largest), kept = lax.scan(checkpointed, start, Observation(observations, inputs))
@@ -150,6 +151,7 @@ def scan_frames(
     return Solution(state, status, total.total, kept, _remainder=total.remainder)
 
 
+@with_traced_floats
 @compiled
 def _run(
     filter: Filter[Model, State],
@@ -161,6 +163,11 @@ def _run(
     after: Solution[State] | None,
 ) -> Solution[State]:
     keep = history if callable(history) else (lambda state: state) if history else None
+    if after is not None and isinstance(filter, Filter):
+        after = dataclasses.replace(after, state=filter._resumed(after.state))
+    filter, model, observations, after = in_one_precision(
+        filter, model, observations, inputs, after
+    )
     result = scan_frames(filter, model, observations, inputs, keep, after)
     return result if log_likelihood else Solution(result.state, result.status, None, result.history)
 

@@ -30,11 +30,10 @@ def flat_gaussian(given: Any, source: str) -> tuple[Layout, Gaussian]:
     mean = as_arrays(mean, f"The {source} mean")
     if not jax.tree.leaves(mean):
         raise InputError(f"The {source} mean holds no number.", "model")
-    layout = Layout.of(mean)
-    spreads = jax.tree.leaves(as_arrays(covariance, f"The {source} covariance"))
-    layout = dataclasses.replace(
-        layout, dtype=jnp.result_type(*jax.tree.leaves(mean), *spreads, float)
-    )
+    leaves = jax.tree.leaves((mean, as_arrays(covariance, f"The {source} covariance")))
+    # Whole numbers count as JAX's default floats, and a lone Python number not at all.
+    dtype = jnp.result_type(*(jnp.result_type(x, float) if x.ndim else x for x in leaves), float)
+    layout = dataclasses.replace(Layout.of(mean), dtype=dtype)
     return layout, Gaussian(
         layout.vector(mean, f"The {source} mean"),
         layout.matrix(covariance, f"The {source} covariance"),

@@ -15,12 +15,14 @@ from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.constraints import with_fields
 from jaxfilt.core.covariances import check_matrices
 from jaxfilt.core.driver import Filter, run_filter
+from jaxfilt.core.precision import all_float32, float64_is_on
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.chunks import take
 from jaxfilt.runtime.executor import Executor
 from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.mapped import pieces
+from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 
 Loss = Callable[[Any, Any, Any, Any], Float[Array, ""]]
@@ -40,6 +42,10 @@ class Objective(abc.ABC):
     steps, rate = 300, 0.2  # of the default optimizer
     proposes = False  # its proposals take the default optimizer's place
     empty = False  # there is nothing to learn from
+
+    def precision(self, model: Any) -> Any:
+        """The dtype of the values that it takes for this model."""
+        return jax.dtypes.canonicalize_dtype(float)
 
     @abc.abstractmethod
     def evaluator(self, model: Any, executor: Executor) -> Callable[[Values], Evaluation]:
@@ -83,6 +89,7 @@ def _one_series(
     return Evaluation(value, gradient, failures)
 
 
+@with_traced_floats
 @kernel
 def _batch_mean(objective: Any, model: Any, inputs: Any, values: Values, batch: Any) -> Evaluation:
     """Each tile is differentiated by itself, while its checkpoints are still in the cache."""
@@ -128,6 +135,13 @@ class Minibatches(Objective):
         usable = np.flatnonzero(np.concatenate(list(map(_informative, pieces(data)))))
         self._loss, self._inputs, self.empty = loss, inputs, not len(usable)
         self._batches = _minibatches(usable, size, seed)
+
+    def precision(self, model: Any) -> Any:
+        if not (float64_is_on() and all_float32(model, self._series, self._inputs)):
+            return super().precision(model)
+        series, target = take(self._series, 0)
+        arguments = self._loss, model, series, self._inputs, target
+        return eqx.filter_eval_shape(_loss_and_failures, *arguments)[0].dtype
 
     def evaluator(self, model: Any, executor: Executor) -> Callable[[Values], Evaluation]:
         if isinstance(self._loss, Filter):

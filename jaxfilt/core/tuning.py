@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfilt.core import constraints
-from jaxfilt.core.arguments import floats
-from jaxfilt.core.constraints import Constraint, Trainable, trainable_field, with_fields
+from jaxfilt.core.constraints import Constraint, Trainable, trainable_fields, with_fields
 from jaxfilt.core.driver import Filter
 from jaxfilt.core.objectives import Loss, Minibatches, Objective, Values
+from jaxfilt.core.precision import all_float32, in_precision
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError, warn
 from jaxfilt.runtime.executor import Executor
@@ -57,7 +57,7 @@ class Tuned:
     """Learned settings.
 
     Attributes:
-        values: The trainable fields, by name.
+        values: The trainable fields, by name. A sub-module has an entry for each of its leaves.
         history: The mean loss of each step's minibatch.
         stop: Why tuning ended.
         model: The model with those values; None if they were loaded from a file.
@@ -72,10 +72,15 @@ class Tuned:
 
     def apply(self, model: Model) -> Model:
         """`model` with the learned values in place of its own."""
+        own = {name: constraints.field(model, name) for name in self.values}
         for name, value in self.values.items():
-            if (shape := np.shape(constraints.field(model, name))) != value.shape:
+            if (shape := np.shape(own[name])) != value.shape:
                 raise InputError(f"{name} was tuned with shape {value.shape}, not {shape}.")
-        return with_fields(model, {name: jnp.asarray(x, float) for name, x in self.values.items()})
+        # Values that were learned in float32 leave a float32 model so.
+        with np.errstate(over="ignore"):
+            exact = all(np.all(np.float32(x) == x) for x in self.values.values())
+        dtype = np.float32 if exact and all_float32(model) else float
+        return with_fields(model, {name: jnp.asarray(x, dtype) for name, x in self.values.items()})
 
 
 def _warn_of_failures(shares: Float[np.ndarray, " statuses"]) -> None:
@@ -153,7 +158,7 @@ def tune(
         inputs: Shared by all series, as for `run_batch`.
         trainable: The fields to learn, each as `real`, `positive`, `covariance` or a range
             `(low, high)` of positive numbers; for example `{"Q": "covariance", "prior.mean":
-            "real"}`. All others stay fixed.
+            "real"}`. The name of a sub-module stands for all its floats. All others stay fixed.
         targets: Arrays with a leading axis of voxels; the loss gets one voxel's slice.
         steps: How many the optimizer takes: 300 by default, and 80 for cross-validation.
         batch_size: Series in each step.
@@ -171,13 +176,13 @@ def tune(
     steps = objective.steps if steps is None else steps
     if not trainable or min(steps, batch_size) < 1:
         raise InputError("Tuning needs a trainable field, and steps and batch_size of 1 or more.")
-    fields = {name: trainable_field(model, name, kind) for name, kind in trainable.items()}
-    # A Python number would be compiled in as a constant.
-    model = with_fields(model, {name: floats(constraints.field(model, name)) for name in fields})
+    dtype = objective.precision(model)
+    fields = trainable_fields(model, trainable, dtype)
+    good = {name: np.asarray(constraints.field(model, name), dtype) for name in fields}
+    model = with_fields(model, good)  # a Python number could be compiled in as a constant
     evaluate = objective.evaluator(model, executor or Executor())
-    good = {name: np.asarray(constraints.field(model, name), float) for name in trainable}
     if optimizer is None and objective.proposes:
-        values = good
+        values = in_precision(good, float)
     else:
         optimizer = optimizer or default_optimizer(steps, objective.rate)
         free, state, values = _begin(optimizer, fields)
@@ -203,6 +208,6 @@ def tune(
     if stop == Stop.FINISHED and _still_moving(list(latest), float(history[-1])):
         stop = Stop.STILL_MOVING
     _warn_of_failures(failures)
-    values = {name: np.asarray(good[name]) for name in trainable}
+    values = {name: np.asarray(good[name]) for name in fields}
     tuned_model = with_fields(model, jax.device_put(values))
     return Tuned(values, np.array(history, float), stop, tuned_model)

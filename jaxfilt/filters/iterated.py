@@ -1,5 +1,6 @@
 """The iterated filter: passes over the frames, relinearised and damped until they agree."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.core.driver import as_frames, as_inputs, scan_frames
+from jaxfilt.core.layout import as_arrays
 from jaxfilt.core.linalg import factorise, matmul, rounding, symmetric
 from jaxfilt.core.models import ParametricModel
 from jaxfilt.core.status import Status, first_failure
@@ -17,8 +19,10 @@ from jaxfilt.core.tracing import namespace
 from jaxfilt.errors import InputError
 from jaxfilt.filters.equations import as_gaussian
 from jaxfilt.filters.sensitivity import DeterministicFilter, SensitivityFilter
+from jaxfilt.filters.vectors import FlattenedParametric
 from jaxfilt.runtime.guarded import without_gradient
 from jaxfilt.runtime.implicit import with_derivative
+from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.unroll import compiled
 
 MAX_PASSES = 200
@@ -163,7 +167,7 @@ def continue_search(
 
 
 class ParameterEstimate(eqx.Module):
-    """The result of the iterated filter."""
+    """The result of the iterated filter. Its mean has the structure of the prior's."""
 
     mean: Float[Array, "*batch p"]
     covariance: Float[Array, "*batch p p"]
@@ -239,12 +243,30 @@ def run_iterated(
             f"run_iterated takes a ParametricModel first, not {type(model).__name__}.", "model"
         )
     frames = as_frames(observations)
-    inputs, start = as_inputs(inputs, len(frames)), None if start is None else jnp.asarray(start)
-    least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
-    return _iterate(Problem(model, frames, inputs, least_noise), start, max_passes)
+    inputs, start = as_inputs(inputs, len(frames)), as_arrays(start, "start")
+    return _on_vectors(model, frames, inputs, start, bool(estimate_noise), max_passes)
 
 
+@with_traced_floats
 @compiled
+def _on_vectors(
+    model: ParametricModel,
+    frames: Float[Array, "frames m"],
+    inputs: Any,
+    start: Any,
+    estimate_noise: bool,
+    max_passes: int,
+) -> ParameterEstimate:
+    flat = FlattenedParametric.of(model, frames, inputs)
+    layout = flat.parameters
+    frames = frames.astype(layout.dtype)
+    if start is not None and not (layout.is_vector and eqx.is_array(start)):
+        start = layout.vector(start, "start")
+    least_noise = float(jnp.finfo(frames.dtype).tiny) ** 0.5 if estimate_noise else None
+    found = _iterate(Problem(flat, frames, (inputs, frames), least_noise), start, max_passes)
+    return dataclasses.replace(found, mean=layout.unflatten(found.mean))
+
+
 def _iterate(problem: Problem, start: Any, max_passes: int) -> ParameterEstimate:
     fixed, start = without_gradient((problem, start))
     model, frames = fixed.model, fixed.frames

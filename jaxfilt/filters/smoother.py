@@ -20,6 +20,7 @@ from jaxfilt.core.driver import (
 )
 from jaxfilt.core.layout import Layout
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.precision import in_one_precision
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
 from jaxfilt.filters.angles import continuous, near
@@ -30,6 +31,7 @@ from jaxfilt.filters.forms.square_root import SquareRootForm, SquareRootState
 from jaxfilt.filters.gaussian import GaussianFilter
 from jaxfilt.filters.update import is_exact
 from jaxfilt.filters.vectors import Flattened
+from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.unroll import compiled
 
 
@@ -90,11 +92,13 @@ def run_smoother(
     return _smooth(filter, model, frames, as_inputs(inputs, len(frames)))
 
 
+@with_traced_floats
 @compiled
 def _smooth(
     filter: GaussianFilter, model: StateSpaceModel, frames: Float[Array, "frames m"], inputs: Any
 ) -> Solution[GaussianState]:
-    run = scan_frames(_ForwardPass(filter), model, frames, inputs, _flat_belief)
+    forward, model, frames, _ = in_one_precision(_ForwardPass(filter), model, frames, inputs)
+    run = scan_frames(forward, model, frames, inputs, _flat_belief)
     form, layout = _form_of(run.state), Layout.of(run.state.mean)
     flat, measured = Flattened(model, layout), jnp.any(frames == frames, 0)
 

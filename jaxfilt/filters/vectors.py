@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Filter, Observation, State, StepInfo
@@ -19,8 +21,10 @@ from jaxfilt.core.models import (
     flat_gaussian,
     subtraction,
 )
+from jaxfilt.core.precision import all_float32, float64_is_on, float_types, in_precision
 from jaxfilt.errors import InputError
-from jaxfilt.filters.equations import noise_of
+from jaxfilt.filters.angles import near
+from jaxfilt.filters.equations import as_gaussian, as_observation, noise_of
 
 
 def _observation_subtraction(model: Any) -> Subtract | None:
@@ -62,6 +66,70 @@ class Flattened(StateSpaceModel):
             return None
         tree, source = self.layout.unflatten, "What subtract_states returns"
         return lambda a, b: self.layout.vector(own(tree(a), tree(b)), source)
+
+
+class FlattenedParametric(ParametricModel):
+    """A model whose parameters and states are vectors, all in one precision.
+
+    Its `inputs` pair the model's with the frame's measurement, so that it can forecast an angle on
+    that side of the cut.
+    """
+
+    model: ParametricModel
+    parameters: Layout = eqx.field(static=True)
+    state: Layout = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: ParametricModel, frames: Array, inputs: Any) -> "FlattenedParametric":
+        layout, prior = flat_gaussian(model.prior(), "prior")
+
+        dtype = jax.dtypes.canonicalize_dtype(float)
+
+        def initial(dtype: Any) -> Gaussian:
+            return model.initial(layout.unflatten(prior.mean.astype(dtype)))
+
+        state = flat_gaussian(start := initial(dtype), "initial")[0]
+        # A first state that only follows its parameters' precision does not ask for float32.
+        asks = float64_is_on() and np.dtype(np.float32) in float_types(start)
+        if asks and all_float32(model, prior, frames, inputs):
+            dtype = flat_gaussian(initial(np.float32), "initial")[0].dtype
+        return cls(model, *(dataclasses.replace(x, dtype=dtype) for x in (layout, state)))
+
+    def prior(self) -> Gaussian:
+        return in_precision(as_gaussian(self.model.prior(), "prior"), self.parameters.dtype)
+
+    def initial(self, parameters: Float[Array, " p"]) -> Gaussian:
+        given = self.model.initial(self.parameters.unflatten(parameters))
+        return in_precision(as_gaussian(given, "initial"), self.state.dtype)
+
+    def transition(
+        self, parameters: Float[Array, " p"], state: Float[Array, " n"], inputs: Any
+    ) -> Float[Array, " n"]:
+        trees = self.parameters.unflatten(parameters), self.state.unflatten(state)
+        return self.state.vector(
+            self.model.transition(*trees, inputs[0]), "What transition returns"
+        )
+
+    def observe(
+        self, parameters: Float[Array, " p"], state: Float[Array, " n"], inputs: Any
+    ) -> Float[Array, " m"]:
+        tree, (own, value) = self.parameters.unflatten(parameters), inputs
+        observe = as_observation(lambda x: self.model.observe(tree, self.state.unflatten(x), own))
+        expected = observe(state).astype(state.dtype)
+        subtract = _observation_subtraction(self.model)
+        if subtract is None or value.shape != expected.shape:  # the update names such a shape
+            return expected
+        return near(subtract, expected, jnp.where(value == value, value, expected))
+
+    def process_noise(self, inputs: Any) -> Float[Array, "n n"]:
+        return self.state.matrix(self.model.process_noise(inputs[0]), "process_noise")
+
+    def observation_noise(self, expected: Float[Array, " m"], inputs: Any) -> Float[Array, "m m"]:
+        return noise_of(self.model, expected, inputs[0]).astype(expected.dtype)
+
+    def near(self, parameters: Float[Array, " p"]) -> "FlattenedParametric":
+        model = self.model.near(self.parameters.unflatten(parameters))
+        return dataclasses.replace(self, model=model)
 
 
 class VectorFilter(Filter[StateSpaceModel, State]):

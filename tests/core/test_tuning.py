@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -134,6 +136,37 @@ def test_settings_are_saved_and_loaded_exactly(tmp_path):
     assert np.array_equal(loaded.history, tuned.history) and loaded.stop == tuned.stop
     with pytest.raises(InputError, match=r"tuned with shape \(2, 2\)"):
         loaded.apply(system(np.eye(3)))
+
+
+def _network(seed):
+    network = eqx.nn.MLP(1, 1, 16, 1, jnp.tanh, key=jax.random.key(seed))
+    return {"f": eqx.tree_at(lambda f: f.layers[1].bias, network, jnp.zeros(1)), "power": 2.0}
+
+
+def _misfit(model, pair, inputs, target):
+    return jnp.abs(model["f"](pair[:1])[0] - pair[1]) ** model["power"]
+
+
+def test_a_network_is_one_field(tmp_path):
+    x = np.linspace(-2, 2, 40)
+    pairs = np.c_[x, np.sin(2 * x) + 0.5]
+    tuned = tune(_misfit, _network(0), pairs, trainable={"f": "real"})
+    assert_allclose(jax.vmap(tuned.model["f"])(x[:, None])[:, 0], pairs[:, 1], atol=0.1)
+    assert len(tuned.values) == 4 and tuned.values["f.layers.1.bias"] != 0
+    save_tuned(tmp_path / "a.json", tuned)
+    assert eqx.tree_equal(load_tuned(tmp_path / "a.json").apply(_network(1)), tuned.model)
+
+
+def test_a_name_within_a_sub_module_overrides_the_whole():
+    def loss(model, series, inputs, target):
+        return model["part"]["a"] + model["part"]["b"] + model["part"]["none"]
+
+    model = {"part": {"a": 0.5, "b": 0.5, "none": 0.0, "count": 3}}
+    kinds = {"part.b": "real", "part": "positive"}
+    part = tune(loss, model, np.eye(2), trainable=kinds, steps=30).model["part"]
+    assert part["b"] < 0 < part["a"] < 0.1 and (part["none"], part["count"]) == (0, 3)
+    with pytest.raises(InputError, match="make it an array"):
+        tune(loss, {"Q": Q.tolist()}, np.eye(2), trainable={"Q": "covariance"})
 
 
 VERSION_1 = {
