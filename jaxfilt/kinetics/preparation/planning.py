@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +81,6 @@ class Planner:
             method.summary(run, method.begin(starts[:, 0]))
         if not run.small:
             method.goodness.scores(batch, starts[:, 0].astype(float_type()), run.map)
-        importlib.import_module("scipy.optimize")
 
     def wait(self) -> None:
         self._rest.result()
