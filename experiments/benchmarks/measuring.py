@@ -59,7 +59,13 @@ def time_command(
     *arguments: str | Path, cache: str | Path = "off", cores: int = 0
 ) -> tuple[float, float]:
     """Seconds and peak GiB of a `jaxfilt` command in a new process, on all cores by default."""
-    command = [sys.executable, "-c", _MEASURE, str(cores), sys.executable, "-m", "jaxfilt"]
+    return time_python("-m", "jaxfilt", *arguments, cache=cache, cores=cores)
+
+
+def time_python(
+    *arguments: str | Path, cache: str | Path = "off", cores: int = 0
+) -> tuple[float, float]:
+    command = [sys.executable, "-c", _MEASURE, str(cores), sys.executable]
     environment = os.environ | {"JAXFILT_CACHE": str(cache)}
     seconds, peak = map(
         float, subprocess.check_output([*command, *arguments], env=environment).split()

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -18,7 +17,7 @@ from jaxfilt.inverse.linear_solvers import LinearSolver
 from jaxfilt.inverse.linearised import Linearised
 from jaxfilt.inverse.problem import Point, Problem, input_size, mean_of, with_closures
 from jaxfilt.runtime.guarded import without_gradient
-from jaxfilt.runtime.kernels import kernel, large_kernel
+from jaxfilt.runtime.kernels import blank_result, kernel, large_kernel
 
 
 class MapEstimate(eqx.Module):
@@ -73,7 +72,6 @@ def with_gradient(problem: Problem, found: MapEstimate, linear_solver: LinearSol
     return _estimate(problem, local, found._duals, found.steps, found.status)
 
 
-@kernel
 def _zero_duals(problem: Problem, image: Array) -> list[Array]:
     return zero_duals(problem.prior, jnp.asarray(image, float))
 
@@ -106,9 +104,7 @@ def solve(
             f"The support has shape {problem.support.shape}, but the start has {image.shape}."
         )
     problem = with_closures(problem, image.shape)
-    duals: Any = [
-        np.zeros(x.shape, x.dtype) for x in eqx.filter_eval_shape(_zero_duals, problem, image)
-    ]
+    duals = blank_result(_zero_duals, problem, image)
     inputs = floats(np.zeros(input_size(problem)))
     if warm and [x.shape for x in warm._duals] == [x.shape for x in duals]:
         duals = [floats(x) for x in warm._duals]
@@ -131,5 +127,4 @@ def continued(problem: Problem, estimate: MapEstimate, solver: GaussNewton) -> M
 
 def blank_estimate(problem: Problem, start: Float[ArrayLike, "*n"]) -> MapEstimate:
     """All zeros. With it, what follows `solve` can compile in another thread while `solve` does."""
-    shapes = eqx.filter_eval_shape(solve, problem, floats(start))
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    return blank_result(solve, problem, floats(start))

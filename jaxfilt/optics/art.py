@@ -5,8 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilt.core.arguments import whole_number
+from jaxfilt.core.arguments import floats, whole_number
 from jaxfilt.core.linalg import matmul
+from jaxfilt.core.tracing import namespace
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.kernels import kernel
 
@@ -52,12 +53,12 @@ def art(
         sweeps: How often to go through the rows.
         start: The first images.
     """
-    rows, values = jnp.asarray(matrix, float), jnp.asarray(data, float)
+    rows, values = floats(matrix), floats(data)
     if rows.ndim != 2 or values.shape[1:] != rows.shape[:1]:
         raise InputError(f"A matrix of shape {rows.shape} does not give frames of {values.shape}.")
     if not 0 < relaxation < 2:
         raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}.", "relaxation")
-    first = jnp.broadcast_to(jnp.asarray(start, float), (len(values), rows.shape[1]))
+    first = namespace(start).broadcast_to(floats(start), (len(values), rows.shape[1]))
     return _sweep(
         rows, values, first, np.asarray(relaxation, rows.dtype), whole_number(sweeps, "sweeps")
     )

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.backend import register_backend_cache
 
 from jaxfilt.runtime.backend import quick_compiler_options
@@ -166,6 +167,17 @@ def kernel(function: F, options: Callable[[], dict[str, Any]] = dict) -> F:
         return call(arguments, keywords)
 
     return dispatch  # type: ignore[return-value]
+
+
+@kernel
+def _result_shapes(function: Callable[..., Any], *arguments: Any) -> Any:
+    shapes = eqx.filter_eval_shape(function, *arguments)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+
+def blank_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """NumPy zeros in the shapes of a result, which the cache keeps so as to spare the trace."""
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), _result_shapes(function, *arguments))
 
 
 def large_kernel(function: F) -> F:

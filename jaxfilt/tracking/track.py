@@ -5,10 +5,10 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from jaxfilt.core.arguments import floats
 from jaxfilt.core.driver import Filter
 from jaxfilt.core.tracing import is_traced
 from jaxfilt.errors import InputError, warn
@@ -88,8 +88,8 @@ def _run(
     # An open sequence is also run all the way round, so that one compiled loop serves any start.
     visited = start + direction * np.arange(1, len(images) + 1)
     order = visited % len(images)
-    first = Start(jnp.asarray(images[start], float), jnp.asarray(ring, float))
-    found = run_pass(tracker, first, jnp.asarray(images[order], first.image.dtype))
+    first = Start(floats(images[start]), floats(ring))
+    found = run_pass(tracker, first, floats(images[order]))
     contours, match = np.asarray(found.contour, float), np.asarray(found.match, float)
     outside = np.any((contours < -1) | (contours > images.shape[:0:-1]), -1).mean(1)
     tangled = np.array([crosses_itself(x[:: len(x) // 32]) for x in contours])

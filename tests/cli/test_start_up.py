@@ -1,6 +1,8 @@
 """What a new process imports, traces and compiles."""
 
 import ast
+import json
+import os
 import pickle
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import pytest
 import typer
 
 import jaxfilt
+from experiments.benchmarks.start_up import study
 from jaxfilt.cli import app
 from jaxfilt.emission.joint import reconstruct as joint
 from jaxfilt.emission.pet import reconstruct as pet
@@ -22,9 +25,9 @@ from jaxfilt.tracking import track
 COMMANDS = typer.main.get_command(app).commands
 
 
-def python(script, *arguments):
+def python(script, *arguments, **variables):
     command = [sys.executable, "-c", script, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.check_output(command, env=os.environ | variables, text=True)
 
 
 def test_help_and_usage_errors_import_nothing_numerical():
@@ -81,3 +84,57 @@ def test_a_type_checker_sees_the_same_names():
     assert sorted(homes) == sorted(jaxfilt.__all__)
     for name, home in homes.items():
         assert getattr(jaxfilt, name) is getattr(sys.modules[home], name)
+
+
+COUNTS = """
+import contextlib, json, sys, jax, jaxfilt
+from jaxfilt.cli import run
+jaxfilt.configure_cpu(), jaxfilt.cache_compilations()
+def listen(event, seconds, fun_name="", **_):
+    if "/compile/" in event:  # tracing and lowering too
+        work.append(fun_name)
+jax.monitoring.register_event_duration_secs_listener(listen)
+for words in json.loads(sys.argv[1]):
+    work = []
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            run(words)
+    except SystemExit as stop:
+        assert not stop.code
+    print(json.dumps([work, list(sys.modules)]))
+"""
+# With what each is the first to import, of the packages that are slow to.
+IN_TURN = {
+    "kinetics": "",
+    "track": "scipy",
+    "demo": "skimage",
+    "joint": "nibabel",
+    "pet": "optax",
+    "spect": "",
+    "fluorescence": "skfem",
+}
+
+
+@pytest.mark.slow
+def test_the_next_study_traces_and_compiles_nothing(tmp_path, data):
+    assert set(IN_TURN) == set(COMMANDS)
+    more, runs = {"fluorescence": ["--pixel-mm", 3], "demo": ["track"]}, []
+    for subject in (0, 1):
+        commands = [
+            [
+                *study(x, subject, tmp_path, 16),
+                *more.get(x, ()),
+                "--out",
+                tmp_path / f"{x}{subject}",
+            ]
+            for x in IN_TURN
+        ]
+        words = json.dumps([list(map(str, x)) for x in commands])
+        lines = python(COUNTS, words, JAXFILT_CACHE=str(tmp_path / "cache")).splitlines()
+        runs.append(map(json.loads, lines))
+    unused = {"matplotlib", "openpyxl", *IN_TURN.values()}
+    for command, (first, _), (second, modules) in zip(IN_TURN, *runs, strict=True):
+        unused -= {IN_TURN[command]}
+        assert (first or command == "demo") and second == [], command
+        assert not unused & set(modules), command
+    assert len({(tmp_path / f"demo{k}/contours.csv").read_bytes() for k in (0, 1)}) == 1

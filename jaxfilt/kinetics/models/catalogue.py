@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfilt.errors import InputError
 from jaxfilt.kinetics.models import dce, tracers
 from jaxfilt.kinetics.models.compartments import CompartmentModel, Parameter, Values
+from jaxfilt.runtime.kernels import kernel
 
 MODELS: dict[str, type[CompartmentModel]] = {
     "icg": tracers.Icg,
@@ -97,10 +99,15 @@ def find_model(choice: ModelChoice, has_input: bool) -> CompartmentModel:
     return model
 
 
+@kernel
+def _derived_names(model: CompartmentModel, number: np.ndarray) -> list[str]:
+    names = [parameter.name for parameter in model.parameters]
+    return list(model.derived(Values(**dict.fromkeys(names, number))))
+
+
 def reported_units(model: CompartmentModel, fit_delay: bool) -> dict[str, str]:
     """Everything that a fit reports, in its order."""
     units = {parameter.name: parameter.unit for parameter in model.parameters}
-    derived: list[str] = []
-    jax.eval_shape(lambda x: derived.extend(model.derived(Values(**dict.fromkeys(units, x)))), 1.0)
+    derived = _derived_names(model, np.ones((), np.float32))
     units |= {"delay": "s"} if fit_delay else {}
     return units | {name: model.derived_units.get(name, "") for name in derived}

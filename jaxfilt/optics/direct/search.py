@@ -27,6 +27,7 @@ from jaxfilt.inverse.solution import with_gradient
 from jaxfilt.optics.constants import POWERS
 from jaxfilt.optics.direct.model import State
 from jaxfilt.runtime.chunks import in_background
+from jaxfilt.runtime.kernels import blank_result
 
 _STEPS = 15  # of Gauss-Newton in a round, once the cost is fixed
 _MOST_ROUNDS = 20  # of those
@@ -68,8 +69,7 @@ def begun(state: State, rounds: int = 0) -> Search:
 
 def _compile_solver(problem: Problem, state: State) -> None:
     """On blank factors, while the true ones compile."""
-    shapes = eqx.filter_eval_shape(DataSpaceSolver, problem, state)
-    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    blank = blank_result(DataSpaceSolver, problem, state)
     solve(problem, state, GaussNewton(0, linear_solver=blank))
 
 
