@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxfilt.kinetics.preparation.noise import estimate_shape
@@ -20,6 +19,6 @@ def test_the_mixture_is_that_of_greatest_likelihood(floor):
         variance = terms[..., chosen] @ np.exp(np.append(0, log_shares))
         return 40 * np.log((residuals**2 / variance).sum(1)).sum() + np.log(variance).sum()
 
-    best = minimize(deviance, np.ones(len(chosen) - 1), method="Powell", tol=1e-12).x
+    best = minimize(deviance, np.ones(len(chosen) - 1), method="Powell", tol=1e-12).fun
     assert len(chosen) > 1
-    assert_allclose(np.log(shares[chosen[1:]] / shares[chosen[0]]), best, atol=0.02)
+    assert abs(deviance(np.log(shares[chosen[1:]] / shares[chosen[0]])) - best) < 0.01
