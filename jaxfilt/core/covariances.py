@@ -1,5 +1,6 @@
 """Whether a model's covariances are any: in a kernel for a status, on the host for an error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.layout import is_numbers
-from jaxfilt.core.linalg import LARGEST_BY_HAND, diagonal, factorise
+from jaxfilt.core.linalg import diagonal, factorise, is_correlated
 from jaxfilt.core.models import LinearModel
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.unroll import ARRAY_FORM, tracing_for
 
 # In correlations. A covariance typed with four digits, or computed in float32, stays within it.
 _SLACK = 1e-3
@@ -19,42 +21,64 @@ _SOLVER_ERROR = 1e-10  # of the largest variance: a stationary covariance has su
 
 
 def is_invalid_covariance(
-    matrix: Float[Array, "n n"], beside: Float[Array, "#n"] | None = None
+    matrix: Float[Array, "n n"],
+    beside: Float[Array, "#n"] | None = None,
+    among: Bool[Array, " n"] | None = None,
 ) -> Bool[Array, ""]:
     """Whether it is clearly asymmetric or has a negative eigenvalue. NaN is neither.
 
-    A fault that is slight `beside` some variances passes: Q = P - A P Aᵀ has the rounding of P.
+    A fault that is slight `beside` some variances passes: Q = P - A P Aᵀ has the rounding of P. So
+    does one that is not `among` the chosen entries. Those two differ from voxel to voxel and frame
+    to frame, and are looked at only if the matrix by itself is suspect, which is tested once.
     """
-    matrix = lax.stop_gradient(matrix.astype(jnp.result_type(matrix, float)))
-    alone = _is_invalid(matrix, diagonal(matrix))
-    if beside is None:
-        return alone
-    # Where the first test is on constants, the unroller drops the second.
-    return jnp.where(alone, _is_invalid(matrix, jnp.maximum(diagonal(matrix), beside)), False)
+    matrix, beside = lax.stop_gradient((matrix.astype(jnp.result_type(matrix, float)), beside))
+    variances = diagonal(matrix)
+    negative = variances < 0
+    if beside is not None:
+        negative = jnp.where(negative, beside < variances * (-1 / _SLACK), False)
+    if among is not None:
+        negative = jnp.where(negative, among, False)
+    if len(matrix) == 1:
+        return negative[0]
+    suspect = _test_if(is_correlated(matrix), lambda: _is_invalid(matrix, variances, nan=True))
+
+    def in_context() -> Array:
+        part = matrix if among is None else jnp.where(among[:, None] & among, matrix, 0)
+        sizes = diagonal(part) if beside is None else jnp.maximum(diagonal(part), beside)
+        return _is_invalid(part, sizes)
+
+    return jnp.any(negative) | _test_if(suspect, in_context)
 
 
 def is_invalid_start(covariance: Float[Array, "n n"]) -> Bool[Array, ""]:
-    return is_invalid_covariance(covariance, _SOLVER_ERROR * jnp.max(diagonal(covariance)))
+    matrix = lax.stop_gradient(covariance.astype(jnp.result_type(covariance, float)))
+    variances = diagonal(matrix)
+    sizes = jnp.maximum(variances, _SOLVER_ERROR * jnp.max(variances))
+    negative = jnp.any(variances + _SLACK * sizes < 0)
+    return negative | _test_if(is_correlated(matrix), lambda: _is_invalid(matrix, sizes))
 
 
-def _is_invalid(matrix: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Bool[Array, ""]:
+def _test_if(suspect: Bool[Array, ""], test: Callable[[], Array]) -> Bool[Array, ""]:
+    """A test that rarely runs is kept in loops, which compile soonest."""
+    with tracing_for(ARRAY_FORM):
+        return lax.cond(suspect, test, lambda: False)
+
+
+def _is_invalid(
+    matrix: Float[Array, "n n"], sizes: Float[Array, " n"], nan: bool = False
+) -> Bool[Array, ""]:
+    """`nan` is the answer for a matrix that holds NaN, where a part of it may yet be invalid."""
+    itself = jnp.eye(len(matrix), dtype=bool)
     variances = diagonal(matrix) + _SLACK * sizes
-    negative = jnp.any(variances < 0)
-    if len(matrix) == 1:
-        return negative
 
     def correlations(variances: Array) -> Array:
         scale = lax.rsqrt(jnp.maximum(variances, jnp.finfo(matrix.dtype).tiny))
-        return jnp.where(jnp.eye(len(matrix), dtype=bool), 0, scale[:, None] * matrix * scale)
-
-    def indefinite() -> Array:
-        return jnp.any(factorise(widened + jnp.eye(len(matrix), dtype=matrix.dtype)).pivots < 0)
+        return jnp.where(itself, 1, scale[:, None] * matrix * scale)
 
     plain, widened = correlations(sizes), correlations(variances)
-    wrong = negative | jnp.any((jnp.abs(plain - plain.T) > _SLACK) | (jnp.abs(widened) > 1))
-    if len(matrix) <= LARGEST_BY_HAND:
-        return wrong | indefinite()
-    return wrong | lax.cond(jnp.any(plain), indefinite, lambda: False)  # it is often diagonal
+    wrong = (jnp.abs(plain - plain.T) > _SLACK) | (jnp.abs(widened) > 1)
+    wrong |= (variances < 0) | (factorise(widened).pivots < 0)
+    return jnp.any(wrong | jnp.isnan(matrix) if nan else wrong)
 
 
 def _check_covariance(matrix: np.ndarray, name: str, beside: np.ndarray | float) -> None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.covariances import check_matrices
@@ -30,6 +30,10 @@ class Observation(NamedTuple):
 
     value: Float[Array, " m"]
     inputs: Any = None
+
+    @property
+    def measured(self) -> Bool[Array, " m"]:
+        return self.value == self.value
 
 
 class StepInfo(eqx.Module):
@@ -181,6 +185,7 @@ def run_filter(
     history: bool | Callable[[State], Any] = False,
     log_likelihood: bool = True,
     after: Solution[State] | None = None,
+    unroll: bool | None = None,
 ) -> Solution[State]:
     """Run a filter over one series. Works under `jit`, `vmap` and `grad`.
 
@@ -192,6 +197,8 @@ def run_filter(
         history: True keeps every state; a function keeps what it picks from each.
         log_likelihood: False leaves that sum out, which saves a logarithm at each frame.
         after: An earlier run to continue, as if these frames had followed its own.
+        unroll: True compiles one operation for each entry of the matrices, which skips their
+            zeros. False keeps them as arrays, which compiles sooner. By default, cost decides.
     """
     check_run(filter, model)
     frames = as_frames(observations)
@@ -200,4 +207,4 @@ def run_filter(
             raise ValueError("The earlier run kept no log-likelihood. Pass log_likelihood=False.")
         after = without_history(after)
     inputs = as_inputs(inputs, len(frames))
-    return _run(filter, model, frames, inputs, history, log_likelihood, after)
+    return _run(filter, model, frames, inputs, history, log_likelihood, after, unroll=unroll)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilt.runtime.implicit import with_derivative
 from jaxfilt.runtime.lapack import cholesky, solve_lower
+from jaxfilt.runtime.unroll import longest_unrolled_axis
 
-LARGEST_BY_HAND = 24  # beyond this, compiling the loops costs more than LAPACK's calls
+_LARGEST_WITHOUT_LAPACK = 48  # beyond this, LAPACK is faster even on one matrix at a time
 
 
 def matmul(*factors: Array) -> Array:
@@ -25,7 +27,15 @@ def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     """Like `jnp.diagonal`, whose branch on the platform cannot be unrolled."""
+    if (size := matrix.shape[-1]) > longest_unrolled_axis():
+        flat = matrix.reshape(*matrix.shape[:-2], -1)
+        return lax.slice_in_dim(flat, 0, size * size, size + 1, flat.ndim - 1)
     return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), -1)
+
+
+def is_correlated(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether any entry off the diagonal is not zero."""
+    return jnp.any(jnp.where(jnp.eye(len(matrix), dtype=bool), False, matrix != 0))
 
 
 def rounding(like: Array) -> float:
@@ -42,8 +52,10 @@ class Factors(NamedTuple):
 
     def forward(self, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
         """L⁻¹ right."""
-        if len(right) > LARGEST_BY_HAND:
+        if len(right) > _LARGEST_WITHOUT_LAPACK:
             return solve_lower(self.lower, right)
+        if len(right) > longest_unrolled_axis():
+            return lax.scan(_substitute, right, (jnp.arange(len(right)), self.lower.T))[1]
         rows = list(right)
         for i in range(1, len(rows)):
             rows[i] -= matmul(self.lower[i, :i], jnp.stack(rows[:i]))
@@ -61,12 +73,32 @@ class Factors(NamedTuple):
         return symmetric(self.solve(jnp.eye(len(self.pivots), dtype=self.pivots.dtype)))
 
 
+def _pick(array: Array, j: Any, axis: int = 0) -> Array:
+    if isinstance(j, int):
+        return lax.index_in_dim(array, j, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(array, j, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _substitute(right: Float[Array, "n *k"], step: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Takes the solved row j out of the rows below it."""
+    j, column = step
+    row = _pick(right, j)
+    return right - jnp.expand_dims(column, tuple(range(1, right.ndim))) * row, row
+
+
 def _eliminate(matrix: Float[Array, "n n"], j: Any, thresholds: Array) -> tuple[Array, Factors]:
     """What is left after column j, and that column's part of the factors."""
-    positions, pivot = jnp.arange(len(matrix)), matrix[j, j]
-    inverse = 1 / jnp.where(pivot > thresholds[j], pivot, jnp.inf)
-    column = jnp.where(positions > j, matrix[:, j] * inverse, positions == j)
-    return matrix - column[:, None] * matrix[:, j], Factors(column, pivot, inverse)
+    positions, entries = jnp.arange(len(matrix)), _pick(matrix, j, axis=1)
+    pivot = _pick(entries, j)
+    inverse = 1 / jnp.where(pivot > _pick(thresholds, j), pivot, jnp.inf)
+    column = jnp.where(positions > j, entries * inverse, positions == j)
+    return matrix - column[:, None] * entries, Factors(column, pivot, inverse)
+
+
+def _by_columns(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]) -> Factors:
+    step = functools.partial(_eliminate, thresholds=thresholds)
+    factors = lax.scan(step, matrix, jnp.arange(len(matrix)))[1]
+    return factors._replace(lower=factors.lower.T)
 
 
 def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]) -> Factors:
@@ -76,11 +108,7 @@ def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]
         root = cholesky(symmetric(matrix))
         return Factors(root / diagonal(root), diagonal(root) ** 2, diagonal(root) ** -2)
 
-    def by_columns(matrix: Array) -> Factors:
-        step = functools.partial(_eliminate, thresholds=thresholds)
-        factors = lax.scan(step, matrix, jnp.arange(len(matrix)))[1]
-        return factors._replace(lower=factors.lower.T)
-
+    by_columns = functools.partial(_by_columns, thresholds=thresholds)
     definite = jnp.all(by_root(lax.stop_gradient(matrix)).pivots > thresholds)
     return lax.cond(definite, by_root, jax.checkpoint(by_columns), matrix)
 
@@ -88,14 +116,35 @@ def _factorise_large(matrix: Float[Array, "n n"], thresholds: Float[Array, " n"]
 def factorise(matrix: Float[Array, "n n"]) -> Factors:
     """LDLᵀ of the lower triangle. Singular matrices are allowed, and keep finite gradients."""
     thresholds = rounding(matrix) * diagonal(matrix)
-    if len(matrix) > LARGEST_BY_HAND:
+    if len(matrix) > _LARGEST_WITHOUT_LAPACK:
         return _factorise_large(matrix, thresholds)
+    if len(matrix) > longest_unrolled_axis():
+        return _by_columns(matrix, thresholds)
     parts = []
     for j in range(len(matrix)):
         matrix, part = _eliminate(matrix, j, thresholds)
         parts.append(part)
     columns, pivots, inverse_pivots = zip(*parts, strict=True)
     return Factors(jnp.stack(columns, 1), jnp.stack(pivots), jnp.stack(inverse_pivots))
+
+
+def _factorise_diagonal(matrix: Float[Array, "n n"]) -> Factors:
+    pivots = diagonal(matrix)
+    inverse = 1 / jnp.where(pivots > 0, pivots, jnp.inf)
+    return Factors(jnp.eye(len(matrix), dtype=matrix.dtype), pivots, inverse)
+
+
+def _change_of_factors(_: Factors, matrix: Array, change: Array) -> Factors:
+    return jax.jvp(factorise, (matrix,), (change,))[1]
+
+
+def factorise_often_diagonal(matrix: Float[Array, "n n"]) -> Factors:
+    """`factorise`, at little cost for a diagonal matrix. Its zeros still have derivatives."""
+    if len(matrix) <= longest_unrolled_axis():  # where known zeros fold away
+        return factorise(matrix)
+    value = lax.stop_gradient(matrix)
+    factors = lax.cond(is_correlated(value), factorise, _factorise_diagonal, value)
+    return with_derivative(factors, matrix, _change_of_factors)
 
 
 def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -28,6 +28,8 @@ from jaxfilt.runtime.tiles import map_tiles, voxel_count
 Loss = Callable[[Any, Any, Any, Any], Float[Array, ""]]
 Values = dict[str, Any]  # of the trainable fields, by name
 
+_RUNS = 300 * 512  # series in all minibatches, by default
+
 
 class Evaluation(NamedTuple):
     loss: Float[Any, ""]
@@ -93,7 +95,7 @@ def _one_series(
 @kernel
 def _batch_mean(objective: Any, model: Any, inputs: Any, values: Values, batch: Any) -> Evaluation:
     """Each tile is differentiated by itself, while its checkpoints are still in the cache."""
-    each = map_tiles(eqx.Partial(_one_series, objective, model, values, inputs), *batch)
+    each = map_tiles(eqx.Partial(_one_series, objective, model, values, inputs), *batch, runs=_RUNS)
     return jax.tree.map(lambda leaf: leaf.mean(axis=0), each)
 
 

@@ -16,6 +16,7 @@ from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.linalg import diagonal, is_covariance, matmul, symmetric
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
+from jaxfilt.core.tangents import cheap_push
 from jaxfilt.filters.angles import continuous, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of, transition_of
 from jaxfilt.filters.forms.base import Form
@@ -34,7 +35,8 @@ def linearise(
     """The Taylor expansion about the mean, by automatic differentiation."""
     value, jacobian = function(belief.mean), jax.jacfwd(function)(belief.mean)
     if order == 1:
-        return Linearisation(value, jacobian, jnp.zeros(2 * value.shape, value.dtype))
+        remainder = jnp.zeros(2 * value.shape, value.dtype)
+        return Linearisation(value, jacobian, remainder, cheap_push(function, belief.mean))
     bent = matmul(jax.jacfwd(jax.jacfwd(function))(belief.mean), belief.covariance)
     remainder = matmul(bent.reshape(len(value), -1), bent.mT.reshape(len(value), -1).T) / 2
     return Linearisation(value + jnp.sum(diagonal(bent), 1) / 2, jacobian, remainder)
@@ -100,7 +102,13 @@ class GaussianFilter(VectorFilter[GaussianState]):
             factor, memory = self._forgetting(memory, Gaussian(observed.value, covariance), value)
             predicted, observed, noise, value = look_ahead(factor)
         belief, lost, log_likelihood = form.update(
-            predicted, observed, noise, value, process_noise, state.lost_precision
+            predicted,
+            observed,
+            noise,
+            value,
+            observation.measured,
+            process_noise,
+            state.lost_precision,
         )
         return form.state(belief, lost, memory), StepInfo(log_likelihood)
 

@@ -222,6 +222,7 @@ def run_iterated(
     start: Float[ArrayLike, " p"] | None = None,
     estimate_noise: bool = False,
     max_passes: int = MAX_PASSES,
+    unroll: bool | None = None,
 ) -> ParameterEstimate:
     """Estimate a model's parameters from one series. Use `map_voxels` for many.
 
@@ -237,6 +238,7 @@ def run_iterated(
         start: Where to linearise first; the prior mean by default.
         estimate_noise: Take the model's noise covariances as known only up to a common factor.
         max_passes: After this many, the status is NOT_CONVERGED.
+        unroll: As for `run_filter`.
     """
     if not callable(getattr(model, "prior", None)):
         raise InputError(
@@ -244,7 +246,9 @@ def run_iterated(
         )
     frames = as_frames(observations)
     inputs, start = as_inputs(inputs, len(frames)), as_arrays(start, "start")
-    return _on_vectors(model, frames, inputs, start, bool(estimate_noise), max_passes)
+    return _on_vectors(
+        model, frames, inputs, start, bool(estimate_noise), max_passes, unroll=unroll
+    )
 
 
 @with_traced_floats

@@ -74,6 +74,8 @@ def run_smoother(
     model: StateSpaceModel,
     observations: Float[ArrayLike, "frames *m"],
     inputs: Any = None,
+    *,
+    unroll: bool | None = None,
 ) -> Solution[GaussianState]:
     """Like `run_filter`, but its `history` is a `Gaussian` of each frame's state given all frames.
 
@@ -89,7 +91,7 @@ def run_smoother(
     if getattr(filter, "window", None) is not None:
         raise ValueError("An adaptive filter has no smoother. Use window=None.")
     frames = as_frames(observations)
-    return _smooth(filter, model, frames, as_inputs(inputs, len(frames)))
+    return _smooth(filter, model, frames, as_inputs(inputs, len(frames)), unroll=unroll)
 
 
 @with_traced_floats

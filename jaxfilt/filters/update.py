@@ -1,14 +1,24 @@
 """The measurement update of a Gaussian belief."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.covariances import is_invalid_covariance
-from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
+from jaxfilt.core.linalg import (
+    Factors,
+    diagonal,
+    factorise,
+    factorise_often_diagonal,
+    matmul,
+    rounding,
+    symmetric,
+)
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status
 
@@ -19,10 +29,20 @@ class Linearisation(NamedTuple):
     value: Float[Array, " m"]
     jacobian: Float[Array, "m n"]
     remainder: Float[Array, "m m"]
+    # The Jacobian as a function of columns, where that costs less than the matrix.
+    push: Callable[[Float[Array, "n k"]], Float[Array, "m k"]] | None = None
+
+    def times(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
+        """rows @ jacobianᵀ."""
+        return matmul(rows, self.jacobian.T) if self.push is None else self.push(rows.T).T
+
+    def cross(self, covariance: Float[Array, "n n"]) -> Float[Array, "n m"]:
+        """The covariance of x with the function."""
+        return self.times(covariance if self.push is None else covariance.T)
 
     def spread(self, covariance: Float[Array, "n n"]) -> Float[Array, "m m"]:
         """The part of the function's covariance that is linear in x."""
-        return symmetric(matmul(self.jacobian, matmul(covariance, self.jacobian.T)))
+        return symmetric(self.times(self.cross(covariance).T).T)
 
 
 class Innovation(NamedTuple):
@@ -49,13 +69,19 @@ def where_measured(measured: Bool[Array, " m"], matrix: Array, missing: float) -
     return jnp.where(both, matrix, missing * itself.astype(matrix.dtype))
 
 
-def innovation(value: Float[Array, " m"], forecast: Gaussian) -> Innovation:
+def _check_frame(value: Float[Array, " m"], forecast: Gaussian) -> None:
     if value.shape != forecast.mean.shape or forecast.covariance.shape != 2 * value.shape:
         raise ValueError(
             f"A frame has shape {value.shape}, but the model observes shape "
             f"{forecast.mean.shape} with noise of shape {forecast.covariance.shape}."
         )
-    measured = value == value
+
+
+def innovation(
+    value: Float[Array, " m"], forecast: Gaussian, measured: Bool[Array, " m"] | None = None
+) -> Innovation:
+    _check_frame(value, forecast)
+    measured = value == value if measured is None else measured
     residual = jnp.where(measured, value - forecast.mean, 0)
     factors = factorise(where_measured(measured, forecast.covariance, 1))
     return Innovation(measured, residual, factors)
@@ -65,8 +91,8 @@ class Update(NamedTuple):
     belief: Gaussian
     innovation: Innovation
     lost_innovation: Bool[Array, ""]
-    gain: Float[Array, "n m"]
-    noise: Float[Array, "m m"]  # R where it counts
+    gain: Float[Array, "n m"] | None  # None if the entries were taken in turn
+    noise: Float[Array, "m m"]  # R
     predicted_variances: Float[Array, " n"]
     inherited_error: Float[Array, " n"]  # of each new variance, from the rounding of the old one
 
@@ -83,22 +109,27 @@ def failure_after(
     variances = jnp.abs(diagonal(update.belief.covariance)) + diagonal(process_noise)
     lost = update.lost_innovation | jnp.any(update.inherited_error > variances)
     invalid = is_invalid_covariance(process_noise, update.predicted_variances)
-    invalid |= is_invalid_covariance(update.noise)
+    invalid |= is_invalid_covariance(update.noise, among=update.innovation.measured)
     now = jnp.where(lost, float(Status.NUMERICAL_FAILURE), 0)
     now = jnp.where(invalid, float(Status.INVALID_COVARIANCE), now)
     return jnp.where(earlier > 0, earlier, now)
 
 
 def condition(
-    belief: Gaussian, observed: Linearisation, noise: Float[Array, "m m"], value: Float[Array, " m"]
+    belief: Gaussian,
+    observed: Linearisation,
+    noise: Float[Array, "m m"],
+    value: Float[Array, " m"],
+    measured: Bool[Array, " m"] | None = None,
 ) -> Update:
     """The Kalman update in Joseph's form, which tolerates a wide prior."""
     jacobian, own_noise, noise = observed.jacobian, noise, noise + observed.remainder
-    cross = matmul(belief.covariance, jacobian.T)
-    news = innovation(value, Gaussian(observed.value, observed.spread(belief.covariance) + noise))
+    cross = observed.cross(belief.covariance)
+    forecast = Gaussian(observed.value, observed.spread(belief.covariance) + noise)
+    news = innovation(value, forecast, measured)
     gain = matmul(cross, where_measured(news.measured, news.factors.inverse(), 0))
     half = belief.covariance - matmul(gain, cross.T)
-    excess = matmul(half, jacobian.T) - matmul(gain, where_measured(news.measured, noise, 0))
+    excess = observed.times(half) - matmul(gain, where_measured(news.measured, noise, 0))
     posterior = Gaussian(
         belief.mean + matmul(gain, news.residual), symmetric(half - matmul(excess, gain.T))
     )
@@ -108,7 +139,44 @@ def condition(
     left = 1 - jnp.sum(gain * jacobian.T, 1)
     error = left * left * diagonal(belief.covariance)
     error *= jnp.where(is_exact(own_noise, news.measured), 0, 2 * rounding(error))
-    own_noise = where_measured(news.measured, own_noise, 0)
     return Update(
         posterior, news, jnp.any(lost), gain, own_noise, diagonal(belief.covariance), error
     )
+
+
+def condition_in_turn(
+    belief: Gaussian,
+    observed: Linearisation,
+    noise: Float[Array, "m m"],
+    value: Float[Array, " m"],
+    measured: Bool[Array, " m"],
+) -> Update:
+    """The same update, one entry at a time. Correlated entries are first made independent."""
+    _check_frame(value, Gaussian(observed.value, noise))
+    factors = factorise_often_diagonal(where_measured(measured, noise + observed.remainder, 1))
+    rows = factors.forward(jnp.where(measured[:, None], observed.jacobian, 0))
+    residuals = factors.forward(jnp.where(measured, value - observed.value, 0))
+    variances = diagonal(belief.covariance)
+
+    def step(carry: tuple[Gaussian, Array], entry: Any) -> tuple[Any, Any]:
+        (shifted, error), (row, variance, residual, seen) = carry, entry
+        one = Linearisation(matmul(row, shifted.mean), row, jnp.zeros_like(variance))
+        update = condition(shifted, one, variance, residual, seen)
+        left = 1 - update.gain[:, 0] * row[0]  # type: ignore[index]
+        news = update.innovation
+        found = news.residual[0], news.factors.pivots[0], news.factors.inverse_pivots[0]
+        carry = update.belief, left * left * error + update.inherited_error
+        return carry, (*found, update.lost_innovation)
+
+    entries = rows[:, None], factors.pivots[:, None, None], residuals[:, None], measured[:, None]
+    start = Gaussian(jnp.zeros_like(belief.mean), belief.covariance), jnp.zeros_like(variances)
+    (shifted, error), (residuals, pivots, inverse_pivots, lost) = lax.scan(step, start, entries)
+    # An exact entry that earlier ones have fixed has nothing but their rounding as its variance.
+    terms = matmul(rows * rows, variances)
+    lost |= (factors.inverse_pivots == 0) & ~(pivots > rounding(terms) * jnp.abs(terms))
+    lost |= factors.pivots < -rounding(noise) * jnp.abs(diagonal(noise))
+    unit = jnp.eye(len(value), dtype=pivots.dtype)
+    news = Innovation(measured, residuals, Factors(unit, pivots, inverse_pivots))
+    posterior = Gaussian(belief.mean + shifted.mean, shifted.covariance)
+    error = jnp.where(is_exact(noise, measured), 0, error)
+    return Update(posterior, news, jnp.any(lost), None, noise, variances, error)

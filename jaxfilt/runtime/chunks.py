@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxfilt.runtime.backend import profile, threads_run_kernels, usable_cores
-from jaxfilt.runtime.tiles import map_tiles, voxel_count
+from jaxfilt.runtime.tiles import FEWEST_LANES, map_tiles, voxel_count
 
 T = TypeVar("T")
 
@@ -40,6 +40,12 @@ def chunk_for(voxels: int, threaded: bool) -> Chunk:
     if threaded and threads_run_kernels():
         return Chunk(tile * _LARGEST_CHUNK_IN_TILES, sharded=False)
     return Chunk(tile * _LARGEST_CHUNK_IN_TILES * devices)
+
+
+def shared_size(voxels: int) -> int:
+    """The next of a few sizes: whole vectors, and at most a quarter more than is needed."""
+    step = max(1 << max((voxels - 1).bit_length() - 3, 0), FEWEST_LANES)
+    return 1 if voxels == 1 else -(-voxels // step) * step
 
 
 def _lists_rows(index: Any) -> bool:
@@ -76,7 +82,9 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def map_chunks(function: Callable[..., Any], chunk: Chunk, *voxels: Any, filler: Any = None) -> Any:
+def map_chunks(
+    function: Callable[..., Any], chunk: Chunk, *voxels: Any, filler: Any = None, **options: Any
+) -> Any:
     """`map_tiles` from NumPy to NumPy, a chunk at a time.
 
     `filler` is a batch of one voxel to pad the last chunk with; by default the first voxel.
@@ -90,7 +98,7 @@ def map_chunks(function: Callable[..., Any], chunk: Chunk, *voxels: Any, filler:
 
     def launch(part: slice) -> Any:
         batch = jax.tree.map(padded, take(voxels, part), filler)
-        return map_tiles(function, *batch, sharded=chunk.sharded)
+        return map_tiles(function, *batch, sharded=chunk.sharded, **options)
 
     def collect(part: slice, values: Any) -> None:
         put(results, part, take(jax.tree.map(np.asarray, values), slice(part.stop - part.start)))

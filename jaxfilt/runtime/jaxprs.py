@@ -5,8 +5,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr_consts
 
 V = TypeVar("V")
+
+BOUNDARY = "kernel_boundary"  # an identity around each call of a kernel
 
 
 def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
@@ -30,6 +33,12 @@ def equations_within(program: Any) -> Iterator[JaxprEqn]:
         yield from equations_within(program.jaxpr)
 
 
+def inputs_used(closed_jaxpr: Any) -> list[bool]:
+    """For each argument of a program, whether a result depends on it."""
+    used = dce_jaxpr_consts(closed_jaxpr.jaxpr, [True] * len(closed_jaxpr.out_avals))[2]
+    return list(used)
+
+
 def interpret(
     closed_jaxpr: Any,
     arguments: Sequence[V],
@@ -48,8 +57,10 @@ def interpret(
 
     for equation in jaxpr.eqns:
         inputs = [read(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit":
-            outputs: Sequence[V] = interpret(equation.params["jaxpr"], inputs, from_array, apply)
+        if equation.primitive.name == BOUNDARY:
+            outputs: Sequence[V] = inputs
+        elif equation.primitive.name == "jit":
+            outputs = interpret(equation.params["jaxpr"], inputs, from_array, apply)
         elif equation.primitive.name in ("checkpoint", "remat2", "closed_call"):
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             inner = inner if hasattr(inner, "consts") else ClosedJaxpr(inner, ())

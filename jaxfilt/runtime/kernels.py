@@ -23,6 +23,7 @@ from jaxfilt.runtime.cache.environment import environment, thread_settings
 from jaxfilt.runtime.cache.folder import kernel_folder
 from jaxfilt.runtime.cache.keys import key_of
 from jaxfilt.runtime.cache.warned import a_trace_has_warned, watching_warnings
+from jaxfilt.runtime.loop_kernels import with_loop_kernels
 from jaxfilt.runtime.tracers import is_traced, under_jit
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,7 +34,7 @@ _NEED_A_TRACE = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _users_code = contextvars.ContextVar("the digest of a user's code", default="")
 
 
-class _Outline(NamedTuple):
+class Outline(NamedTuple):
     """A pytree without its arrays."""
 
     structure: Any
@@ -44,11 +45,11 @@ class _Outline(NamedTuple):
         return self.structure.unflatten([next(rest) if x is None else x for x in self.leaves])
 
 
-def _split(tree: Any) -> tuple[list[Any], _Outline]:
+def split_arrays(tree: Any) -> tuple[list[Any], Outline]:
     leaves, structure = jax.tree.flatten(tree)
     static = tuple(None if eqx.is_array(x) else x for x in leaves)
     arrays = [x for x, kept in zip(leaves, static, strict=True) if kept is None]
-    return arrays, _Outline(structure, static)
+    return arrays, Outline(structure, static)
 
 
 def _kind(array: Any) -> tuple[Any, Any]:
@@ -78,9 +79,9 @@ class _Kernel:
 
         def traced(users_code: str, arguments: Any, keywords: Any) -> Any:
             if kernel_folder() is None:
-                return function(*arguments, **keywords)
+                return with_loop_kernels(function, arguments, keywords)
             with watching_warnings():
-                return function(*arguments, **keywords)
+                return with_loop_kernels(function, arguments, keywords)
 
         traced.__name__ = traced.__qualname__ = self._name
         self._jitted = eqx.filter_jit(traced)
@@ -105,12 +106,12 @@ class _Kernel:
         if not (folder or options) or is_traced(call) or under_jit():
             return self._inner(*call)
         if folder and not any(getattr(jax.config, name) for name in _NEED_A_TRACE):
-            arrays, outline = _split(call)
+            arrays, outline = split_arrays(call)
             if entry := self._entry(folder, arrays, outline):
                 return entry.outline.filled(jax.block_until_ready(entry.compiled(*arrays)))
         return (self._outermost if options else self._inner)(*call)
 
-    def _entry(self, folder: Path, arrays: list[Any], outline: _Outline) -> entries.Entry | None:
+    def _entry(self, folder: Path, arrays: list[Any], outline: Outline) -> entries.Entry | None:
         kinds, static_types = tuple(map(_kind, arrays)), tuple(map(type, outline.leaves))
         with _slots_lock:
             slot = _slot(self, outline, static_types, kinds, thread_settings())
@@ -120,7 +121,7 @@ class _Kernel:
         return slot.entry
 
     def _load_or_compile(
-        self, folder: Path, arrays: list[Any], outline: _Outline
+        self, folder: Path, arrays: list[Any], outline: Outline
     ) -> entries.Entry | None:
         kinds = repr([(a, s, s and s.devices_indices_map(a.shape)) for a, s in map(_kind, arrays)])
         setting = environment()
@@ -141,12 +142,12 @@ class _Kernel:
             entries.write_entry(path, compiled, packed)
         return entries.Entry(compiled, result)
 
-    def _trace(self, arrays: list[Any], outline: _Outline, users_code: str) -> tuple[Any, _Outline]:
+    def _trace(self, arrays: list[Any], outline: Outline, users_code: str) -> tuple[Any, Outline]:
         """As a function from arrays to arrays, and the outline of its result."""
         outlines = []
 
         def flat(*arrays: Any) -> list[Any]:
-            results, result = _split(self._inner(*outline.filled(arrays)))
+            results, result = split_arrays(self._inner(*outline.filled(arrays)))
             outlines.append(result)
             return results
 

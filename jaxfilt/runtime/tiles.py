@@ -1,5 +1,6 @@
 """Maps a function of one voxel over vector lanes, tiles and devices."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,9 +14,13 @@ from jaxtyping import Array
 
 from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.kernels import kernel
-from jaxfilt.runtime.unroll import unrolled_vmap
+from jaxfilt.runtime.lapack import safe_vmap
+from jaxfilt.runtime.unroll import Cost, rewrite
 
 T = TypeVar("T")
+
+FEWEST_LANES = 16  # the widest vector register's
+_SHARED_PART = 1 / 16  # of a tile's work that may be the same in all tiles
 
 
 def voxel_count(voxels: Any) -> int:
@@ -25,12 +30,31 @@ def voxel_count(voxels: Any) -> int:
     return shapes[0][0]
 
 
+def _tile_for(cost: Cost) -> int:
+    """Small enough for the cache, unless each tile would repeat much work that all share."""
+    lanes = min(profile().tile, max(profile().cached_entries / cost.widest, FEWEST_LANES))
+    lanes = max(lanes, cost.shared_work / max(cost.own_work, 1) / _SHARED_PART)
+    return 1 << int(math.log2(lanes))
+
+
 @kernel
-def map_tiles(function: Callable[..., T], *voxels: Any, sharded: bool = True) -> T:
+def map_tiles(
+    function: Callable[..., T],
+    *voxels: Any,
+    sharded: bool = True,
+    unroll: bool | None = None,
+    runs: float = math.inf,
+) -> T:
+    """`runs` is about how many voxels the kernel will see in all, which its form depends on."""
     count = voxel_count(voxels)
-    tile = min(profile().tile, count)
-    rounds = -(-count // (tile * (jax.local_device_count() if sharded else 1)))
-    devices = jax.local_devices()[: -(-count // (tile * rounds))]  # no more than shorten the run
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), voxels)
+    program = rewrite(lambda function, voxel: function(*voxel), function, one, unroll, runs)
+    tile = min(profile().tile if program is None else _tile_for(program.cost), count)
+    tiles = -(-count // tile)
+    if tile > profile().tile:  # equal parts, as a last tile could be mostly padding
+        tile = min(-(-count // (tiles * FEWEST_LANES)) * FEWEST_LANES, count)
+    rounds = -(-tiles // (jax.local_device_count() if sharded else 1))
+    devices = jax.local_devices()[: -(-tiles // rounds)]  # no more than shorten the run
     padding = -count % (tile * len(devices))
     shared, static = eqx.partition(function, eqx.is_array)
 
@@ -41,16 +65,18 @@ def map_tiles(function: Callable[..., T], *voxels: Any, sharded: bool = True) ->
 
     def on_device(shared: Any, tiles: Any) -> Any:
         def on_tile(lanes: Any) -> Any:
-            return unrolled_vmap(eqx.combine(shared, static), *lanes)
+            if program is None:
+                return safe_vmap(lambda *voxel: eqx.combine(shared, static)(*voxel))(*lanes)
+            return program(shared, lanes)
 
         # A gradient then holds the frames of one tile at a time, and not those of all voxels.
         return lax.map(jax.checkpoint(on_tile, prevent_cse=False), tiles)
 
-    run = on_device
+    run: Any = on_device
     if len(devices) > 1:
         split = PartitionSpec("voxels")
         run = jax.shard_map(
-            on_device,
+            run,
             mesh=Mesh(np.array(devices), ("voxels",)),
             in_specs=(PartitionSpec(), split),
             out_specs=split,

@@ -40,7 +40,7 @@ def test_covariances_are_recognised(matrix, valid):
     "filter", [KalmanFilter(), ExtendedKalmanFilter(2, 7), UnscentedKalmanFilter()]
 )
 def test_every_matrix_product_asks_for_the_highest_precision(filter):
-    eye = np.eye(13)  # too large to be unrolled, so the products stay products
+    eye = np.eye(33)  # too large for its products to be written out
     model = LinearModel(Gaussian(eye[0], eye), eye, eye, eye[:2], eye[:2, :2])
     program = str(jax.make_jaxpr(lambda m: run_filter(filter, m, np.ones((3, 2))))(model))
     highest = re.findall(r"precision=\(Precision.HIGHEST, Precision.HIGHEST\)", program)

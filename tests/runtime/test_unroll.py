@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxfilt.runtime.unroll import compiled, unrolled_vmap
+from jaxfilt import map_voxels
+from jaxfilt.runtime.unroll import compiled
 
 
 def table_lookup(a, v, series):
@@ -67,16 +70,18 @@ def assert_same(found, expected):
         assert_allclose(ours, theirs, rtol=2e-4, atol=2e-5)
 
 
+@pytest.mark.parametrize("unroll", [True, False])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_unrolling_changes_no_result(name):
+def test_neither_form_changes_a_result(name, unroll):
     function, batch = FUNCTIONS[name], arguments()
     expected = jax.jit(jax.vmap(function))(*batch)
-    assert_same(jax.jit(lambda *xs: unrolled_vmap(function, *xs))(*batch), expected)
-    assert_same(jax.vmap(compiled(function))(*batch), expected)
+    assert_same(map_voxels(function, *batch, unroll=unroll), expected)
+    assert_same(jax.vmap(functools.partial(compiled(function), unroll=unroll))(*batch), expected)
 
 
+@pytest.mark.parametrize("unroll", [True, False])
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
-def test_unrolling_changes_no_gradient(name):
+def test_neither_form_changes_a_gradient(name, unroll):
     function = DIFFERENTIABLE[name]
 
     def gradient(mapped):
@@ -85,10 +90,13 @@ def test_unrolling_changes_no_gradient(name):
 
         return jax.jit(jax.grad(loss))(arguments())
 
-    assert_same(gradient(lambda *xs: unrolled_vmap(function, *xs)), gradient(jax.vmap(function)))
+    ours = functools.partial(map_voxels, function, unroll=unroll)
+    assert_same(gradient(ours), gradient(jax.vmap(function)))
 
 
 @pytest.mark.parametrize("name", ["products", "table"])
 def test_the_fast_path_leaves_no_matrix_product_or_gather(name):
-    program = str(jax.make_jaxpr(lambda *xs: unrolled_vmap(FUNCTIONS[name], *xs))(*arguments()))
+    program = str(
+        jax.make_jaxpr(lambda *xs: map_voxels(FUNCTIONS[name], *xs, unroll=True))(*arguments())
+    )
     assert "mul" in program and "dot_general" not in program and "gather" not in program

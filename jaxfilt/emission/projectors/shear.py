@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.operators.sparse import weighted_rows
 from jaxfilt.core.operators.transposes import on_device
-from jaxfilt.runtime.backend import loops_are_kernels, stored
+from jaxfilt.runtime.backend import loops_are_kernels
+from jaxfilt.runtime.fusion import stored
 
 PHASES = 4  # samples of the profile in a pixel
 _TOGETHER = 4  # views that the adjoint sums in registers

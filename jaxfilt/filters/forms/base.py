@@ -62,6 +62,7 @@ class Form(abc.ABC, Generic[Belief]):
         observed: Linearisation,
         noise: Float[Array, "m m"],
         value: Float[Array, " m"],
+        measured: Bool[Array, " m"],
         process_noise: Float[Array, "n n"],
         lost_precision: Float[Array, ""],
     ) -> tuple[Belief, Float[Array, ""], Float[Array, ""]]:

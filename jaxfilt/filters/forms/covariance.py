@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
 from jaxfilt.core.models import Gaussian
 from jaxfilt.filters.forms.base import Form, Transition
-from jaxfilt.filters.update import Linearisation, condition, failure_after
+from jaxfilt.filters.update import Linearisation, condition, condition_in_turn, failure_after
 
 _MOST_SHIFT = 0.2  # of an sd, or of a variance
 
@@ -72,10 +72,15 @@ class CovarianceForm(Form[Gaussian]):
         observed: Linearisation,
         noise: Float[Array, "m m"],
         value: Float[Array, " m"],
+        measured: Bool[Array, " m"],
         process_noise: Float[Array, "n n"],
         lost_precision: Float[Array, ""],
     ) -> tuple[Gaussian, Float[Array, ""], Float[Array, ""]]:
-        update = condition(predicted, observed, noise, value)
+        # All at once, the cost grows with the cube of the entries.
+        in_turn = len(value) > len(predicted.mean)
+        update = (condition_in_turn if in_turn else condition)(
+            predicted, observed, noise, value, measured
+        )
         lost = failure_after(lost_precision, update, process_noise)
         return update.belief, lost, update.innovation.log_likelihood
 

@@ -132,19 +132,20 @@ class SquareRootForm(Form[_Belief]):
         observed: Linearisation,
         noise: Float[Array, "m m"],
         value: Float[Array, " m"],
+        measured: Bool[Array, " m"],
         process_noise: Float[Array, "n n"],
         lost_precision: Float[Array, ""],
     ) -> tuple[_Belief, Float[Array, ""], Float[Array, ""]]:
         before, link = predicted.factors, predicted.link
-        plain = innovation(value, Gaussian(observed.value, noise))
-        measured = plain.measured
+        plain = innovation(value, Gaussian(observed.value, noise), measured)
         jacobian = jnp.where(measured[:, None], observed.jacobian, 0)
         added, doubt = _with_doubt(where_measured(measured, noise + observed.remainder, 1))
         forecast, parts = triangularise([before.mapped(jacobian), added])
         # The innovation in the forecast's coordinates, with the same entries missing.
         news = innovation(
-            jnp.where(measured, jnp.zeros_like(value), jnp.nan),
+            jnp.zeros_like(value),
             Gaussian(-forecast.coordinates(plain.residual), forecast.core),
+            measured,
         )
         gain, left = _regress(parts, news.factors)
         shift = matmul(gain, news.residual)
@@ -158,7 +159,7 @@ class SquareRootForm(Form[_Belief]):
         kept = diagonal(left.core) + diagonal(process_noise)  # an error far below Q harms nothing
         lost |= jnp.any(kept < _resolution(diagonal(before.core))) & ~is_exact(added.core, measured)
         invalid = is_invalid_covariance(process_noise, before.variances)
-        invalid |= is_invalid_covariance(where_measured(measured, noise, 0))
+        invalid |= is_invalid_covariance(noise, among=measured)
         now = first_failure((invalid, Status.INVALID_COVARIANCE), (lost, Status.NUMERICAL_FAILURE))
         failure = jnp.where(lost_precision > 0, lost_precision, now.astype(mean.dtype))
         return belief, failure, news.log_likelihood

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
 from jaxfilt.core.tracing import safe_sqrt
-
-_MOST_ROWS_BY_HAND = 12  # more are not unrolled, and compile sooner as a loop
+from jaxfilt.runtime.unroll import longest_unrolled_axis
 
 
 class Factored(NamedTuple):
@@ -87,7 +86,7 @@ def triangularise(terms: Sequence[Factored]) -> tuple[Factored, list[Factored]]:
     weights = [jnp.abs(diagonal(term.core)) for term in fixed]
     sizes = functools.reduce(jnp.add, (term.variances for term in fixed))
     project, blocks = functools.partial(_project, weights, sizes), [term.basis for term in terms]
-    if len(sizes) > _MOST_ROWS_BY_HAND:
+    if len(sizes) > longest_unrolled_axis():
         blocks, columns = lax.scan(project, blocks, jnp.arange(len(sizes)))
     else:
         found = []

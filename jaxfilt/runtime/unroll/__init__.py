@@ -1,5 +1,23 @@
-"""Rewrites small-matrix code as scalar code, which is what makes batched filters fast."""
+"""Rewrites small-matrix code so that voxels fill the vector lanes, which makes batches fast."""
 
-from jaxfilt.runtime.unroll.interpreter import compiled, unrolled_vmap
+from jaxfilt.runtime.unroll.arrays import arithmetic
+from jaxfilt.runtime.unroll.cost import Cost
+from jaxfilt.runtime.unroll.forms import (
+    check_unroll,
+    compiled,
+    longest_unrolled_axis,
+    rewrite,
+    tracing_for,
+)
+from jaxfilt.runtime.unroll.interpreter import ARRAY_FORM
 
-__all__ = ["compiled", "unrolled_vmap"]
+__all__ = [
+    "ARRAY_FORM",
+    "Cost",
+    "arithmetic",
+    "check_unroll",
+    "compiled",
+    "longest_unrolled_axis",
+    "rewrite",
+    "tracing_for",
+]

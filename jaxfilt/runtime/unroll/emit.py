@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfilt.runtime.backend import fusion_stopper, profile
+from jaxfilt.runtime.backend import profile
+from jaxfilt.runtime.fusion import fusion_stopper
 from jaxfilt.runtime.unroll.graph import Node
 
 
@@ -25,24 +26,30 @@ def needed_by(outputs: Iterable[Node], is_given: Callable[[Node], bool]) -> list
     return sorted(seen, key=lambda node: node.order)
 
 
+def _reads(nodes: list[Node], outputs: Sequence[Node]) -> dict[Node, float]:
+    """How often each entry of a value is read. Rearranged, it is read through its new form."""
+    reads: Any = Counter(set(outputs))
+    for node in reversed(nodes):
+        for argument in set(node.arguments):
+            reads[argument] += node.reads * (1 if node.work else reads[node])
+    return reads
+
+
 def _worth_storing(nodes: list[Node], outputs: Sequence[Node]) -> set[Node]:
     """The shared values that would cost more to recompute in each consumer than to store."""
-    uses = Counter(argument for node in nodes for argument in set(node.arguments))
-    uses.update(set(outputs))
-    limit = profile().recomputation_limit
-    operations: Counter[Node] = Counter()
+    reads, limit = _reads(nodes, outputs), profile().recomputation_limit
+    operations: Any = Counter()
     stored = set()
     for node in nodes:
-        if (
-            node.dtype is None
-            or not node.operation
-            or (node.operation is lax.div and uses[node] > 1)
-        ):
+        if node.dtype is None or not node.operation or node.is_stored:
             continue
-        if not node.has_lanes:
+        if node.operation is lax.div and reads[node] > 1:
             continue
-        cost = 1 + sum(operations[argument] for argument in set(node.arguments))
-        if cost * (uses[node] - 1) >= limit and jax.dtypes.issubdtype(node.dtype, jnp.floating):
+        if not node.has_lanes and not node.depth and node.size == 1:
+            continue
+        cost = node.work + sum(operations[argument] for argument in set(node.arguments))
+        worth = node.work and cost * (reads[node] - 1) >= limit
+        if worth and jax.dtypes.issubdtype(node.dtype, jnp.floating):
             stored.add(node)
         else:
             operations[node] = cost
@@ -58,7 +65,7 @@ def evaluate(outputs: Sequence[Node], given: dict[Node, Any]) -> list[Any]:
     for node in nodes:
         arguments = (values[argument] for argument in node.arguments)
         value = node.operation(*arguments) if node.operation else node.constant
-        if node in stored and value.ndim == 1:
+        if node in stored:
             if node.dtype not in stoppers:
                 stoppers[node.dtype] = fusion_stopper(value)
             value = stoppers[node.dtype](value)

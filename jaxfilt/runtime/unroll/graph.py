@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-# Beyond this many operations, compiling takes longer than unrolling could save.
-_MOST_NODES = 400_000
 
 
 class TooLarge(Exception):
@@ -28,6 +26,11 @@ class Node:
     operation: Callable[..., Any] | None = None
     arguments: tuple["Node", ...] = ()
     constant: Any = None
+    size: int = 1  # entries in each lane
+    work: float = 1  # operations for each entry; none if it only moves entries about
+    reads: float = 1  # of each entry of an argument
+    is_stored: bool = False  # by its operation
+    inner: Sequence["Node"] = ()  # of a loop or branch, which run `work` times
 
     def equals(self, number: float) -> bool:
         return self.constant is not None and bool(self.constant == number)
@@ -41,10 +44,19 @@ class Node:
 class Graph:
     """Creates nodes. Every rewrite is exact for finite numbers, so accuracy never changes."""
 
-    def __init__(self, lanes: int) -> None:
-        self._lanes = lanes
+    def __init__(self, longest_axis: int, most_nodes: float) -> None:
+        self.longest_axis, self._most_nodes = longest_axis, most_nodes
         self._known: dict[Hashable, Node] = {}
         self._orders = itertools.count()
+        self.lanes = self.variable(None, has_lanes=True)  # its value is their number
+
+    def is_small(self, aval: Any) -> bool:
+        """Whether arrays of this abstract value are unrolled."""
+        is_real = hasattr(aval, "dtype") and any(
+            jax.dtypes.issubdtype(aval.dtype, kind)
+            for kind in (np.floating, np.signedinteger, np.bool_)
+        )
+        return is_real and all(0 < length <= self.longest_axis for length in aval.shape)
 
     def variable(self, dtype: Any, has_lanes: bool, depth: int = 0) -> Node:
         return Node(next(self._orders), dtype, has_lanes, depth)
@@ -72,7 +84,7 @@ class Graph:
         """
         key = (operation if name is None else name, *arguments)
         if key not in self._known:
-            if len(self._known) > _MOST_NODES:
+            if len(self._known) > self._most_nodes:
                 raise TooLarge
             axes = tuple(-1 if argument.has_lanes else None for argument in arguments)
             if per_lane and any(axes):
@@ -94,13 +106,11 @@ class Graph:
         return self.apply(lambda array: array[:, *index], [whole], whole.dtype, ("column", index))
 
     def across_lanes(self, node: Node) -> Node:
-        def repeat(x: Any) -> Any:
-            return lax.broadcast_in_dim(x, (*x.shape, self._lanes), tuple(range(x.ndim)))
-
-        if not node.has_lanes:
-            node = self.apply(repeat, [node], node.dtype, "across lanes")
-            node.has_lanes = True
-        return node
+        if node.has_lanes:
+            return node
+        repeated = self.apply(_repeat, [node, self.lanes], node.dtype)
+        repeated.size, repeated.work = node.size, 0
+        return repeated
 
     def like(self, model: Node, node: Node) -> Node:
         """`node`, with lanes if `model` has them."""
@@ -158,7 +168,21 @@ class Graph:
             return cases[int(which.constant)]
         if all(case is cases[0] for case in cases):
             return cases[0]
-        return self.apply(lax.select_n, [which, *cases], cases[0].dtype, per_lane=True)
+        if any(node.has_lanes for node in (which, *cases)):
+            cases = tuple(map(self.across_lanes, cases))
+        node = self.apply(_select, [which, *cases], cases[0].dtype)
+        node.size = max(case.size for case in cases)
+        return node
+
+
+def _select(which: Any, *cases: Any) -> Any:
+    """`which` is one scalar, in each lane or for all."""
+    shape = cases[0].shape
+    return lax.select_n(jnp.broadcast_to(which, shape) if which.ndim else which, *cases)
+
+
+def _repeat(x: Any, lanes: int) -> Any:
+    return lax.broadcast_in_dim(x, (*x.shape, lanes), tuple(range(x.ndim)))
 
 
 def _in_order(a: Node, b: Node) -> tuple[Node, Node]:

@@ -17,24 +17,27 @@ from jaxfilt.runtime.unroll.values import (
     as_entries,
     as_whole,
     entries_from,
-    is_small,
 )
 
 Interpreter = Callable[[Any, list[Value]], list[Value]]
+
+_USUAL_ITERATIONS = 10  # of a `while` loop, for its cost
 
 
 def _flatten(graph: Graph, values: Sequence[Value], avals: Sequence[Any]) -> list[Node]:
     nodes: list[Node] = []
     for value, aval in zip(values, avals, strict=True):
-        nodes += as_entries(graph, value).flat if is_small(aval) else [as_whole(graph, value).node]
+        nodes += (
+            as_entries(graph, value).flat if graph.is_small(aval) else [as_whole(graph, value).node]
+        )
     return nodes
 
 
-def _unflatten(nodes: Sequence[Node], avals: Sequence[Any]) -> list[Any]:
+def _unflatten(graph: Graph, nodes: Sequence[Node], avals: Sequence[Any]) -> list[Any]:
     remaining = iter(nodes)
     return [
         entries_from([next(remaining) for _ in range(aval.size)], aval.shape)
-        if is_small(aval)
+        if graph.is_small(aval)
         else Whole(next(remaining), aval.shape)
         for aval in avals
     ]
@@ -45,7 +48,7 @@ def _columns(graph: Graph, sequence: Value, slice_aval: Any) -> list[Node]:
     if isinstance(sequence, Columns):
         return list(sequence.entries.flat)
     node = as_whole(graph, sequence).node
-    if not is_small(slice_aval) or not slice_aval.shape:
+    if not graph.is_small(slice_aval) or not slice_aval.shape:
         return [node]
     return [graph.column(node, index) for index in np.ndindex(slice_aval.shape)]
 
@@ -73,6 +76,8 @@ class _Loop:
                 (old, new): graph.variable(old.dtype, old.has_lanes or new.has_lanes, depth)
                 for old, new in changing
             }
+            for (old, new), variable in variables.items():
+                variable.size = max(old.size, new.size)
             self.carry = [variables.get(move, move[0]) for move in moves]
         first = dict(zip(self.carry, start, strict=True))
         self.variables = [old for old, _ in changing]
@@ -81,7 +86,11 @@ class _Loop:
         self.extra_outputs = outputs[len(start) :]
 
     def close(
-        self, run: Callable[..., list[Any]], sequences: list[Node], recorded: list[Node]
+        self,
+        run: Callable[..., list[Any]],
+        sequences: list[Node],
+        recorded: list[Node],
+        steps: int,
     ) -> tuple[list[Node], dict[Node, Node]]:
         """The carry after the loop, and the history of each recorded node.
 
@@ -96,6 +105,7 @@ class _Loop:
             return run(given, list(values[len(fixed) : carry_end]), list(values[carry_end:]))
 
         loop = self.graph.apply(operation, [*fixed, *self.first, *sequences], None)
+        loop.inner, loop.work = [node for node in needed if node.depth == self.depth], steps
         outputs = (
             self.graph.output(loop, i, node.dtype, node.has_lanes)
             for i, node in enumerate(self.variables + recorded)
@@ -128,7 +138,7 @@ def unroll_scan(
 
     def step(carry: list[Node]) -> list[Node]:
         nodes = carry + [slices.get(column, column) for column in columns]
-        outputs = interpret(body, [*fixed, *_unflatten(nodes, [*carry_avals, *slice_avals])])
+        outputs = interpret(body, [*fixed, *_unflatten(graph, nodes, [*carry_avals, *slice_avals])])
         return _flatten(graph, outputs, body.out_avals)
 
     start = _flatten(graph, arguments[len(fixed) : first_sliced], carry_avals)
@@ -151,9 +161,11 @@ def unroll_scan(
         )
         return last + all
 
-    last, history = loop.close(run, list(slices), recorded)
-    stacked = _unflatten([history.get(node, node) for node in loop.extra_outputs], stacked_avals)
-    return _unflatten(last, carry_avals) + [
+    last, history = loop.close(run, list(slices), recorded, length)
+    stacked = _unflatten(
+        graph, [history.get(node, node) for node in loop.extra_outputs], stacked_avals
+    )
+    return _unflatten(graph, last, carry_avals) + [
         Whole(x.node, (length, *x.shape)) if isinstance(x, Whole) else Columns(x, length)
         for x in stacked
     ]
@@ -169,7 +181,7 @@ def unroll_while(
     for_body = arguments[len(for_condition) : len(arguments) - len(avals)]
 
     def step(carry: list[Node]) -> list[Node]:
-        state = _unflatten(carry, avals)
+        state = _unflatten(graph, carry, avals)
         going = as_whole(graph, interpret(condition, for_condition + state)[0]).node
         outputs = _flatten(graph, interpret(body, for_body + state), avals)
         kept = [graph.select(going, old, new) for old, new in zip(carry, outputs, strict=True)]
@@ -188,4 +200,4 @@ def unroll_while(
             first,
         )
 
-    return _unflatten(loop.close(run, [], [])[0], avals)
+    return _unflatten(graph, loop.close(run, [], [], _USUAL_ITERATIONS)[0], avals)

@@ -19,6 +19,16 @@ _ELEMENTWISE = """
     one_minus_square or pow rem round rsqrt sign sin sinh sqrt square stop_gradient tan tanh xor
 """.split()  # noqa: SIM905
 
+_FOLDED: dict[str, Callable[..., Node]] = {
+    "add": Graph.add,
+    "add_any": Graph.add,
+    "sub": Graph.sub,
+    "mul": Graph.mul,
+    "div": Graph.div,
+    "neg": Graph.neg,
+    "select_n": Graph.select,
+}
+
 # Enough to fold the masks behind `eye`, `diag`, `tril` and `trace`, and index arithmetic.
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "eq": np.equal,
@@ -37,7 +47,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "convert_element_type": np.asarray,
 }
 
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",
     "reduce_max": "max",
@@ -86,19 +96,14 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 """Primitives that only move entries about."""
 
 
+def is_elementwise(name: str) -> bool:
+    return name in (*_ELEMENTWISE, *_FOLDED, "convert_element_type")
+
+
 def _scalar_rule(graph: Graph, name: str, params: dict[str, Any], dtype: Any) -> Any:
     """The function of nodes for an elementwise primitive, or None for any other."""
-    simplifying = {
-        "add": graph.add,
-        "add_any": graph.add,
-        "sub": graph.sub,
-        "mul": graph.mul,
-        "div": graph.div,
-        "neg": graph.neg,
-        "select_n": graph.select,
-    }
-    if name in simplifying:
-        return simplifying[name]
+    if name in _FOLDED:
+        return functools.partial(_FOLDED[name], graph)
     if name == "convert_element_type":
         operation, params = functools.partial(lax.convert_element_type, new_dtype=dtype), {}
     elif name in _ELEMENTWISE and hasattr(lax, f"{name}_p"):
@@ -112,6 +117,12 @@ def _scalar_rule(graph: Graph, name: str, params: dict[str, Any], dtype: Any) ->
     def rule(*nodes: Node) -> Node:
         if name in _ON_CONSTANTS and all(node.constant is not None for node in nodes):
             return graph.constant(_ON_CONSTANTS[name](*(node.constant for node in nodes)), dtype)
+        if name in ("and", "or") and dtype == np.bool_:
+            for constant, other in (nodes, nodes[::-1]):
+                if constant.constant is not None:
+                    return constant if bool(constant.constant) == (name == "or") else other
+        if name == "stop_gradient" and nodes[0].constant is not None:
+            return nodes[0]
         if name == "convert_element_type" and nodes[0].dtype == dtype:
             return nodes[0]
         return graph.apply(operation, nodes, dtype, identity, per_lane=name == "clamp")
@@ -160,8 +171,8 @@ def rule_for(graph: Graph, equation: JaxprEqn) -> Callable[..., Any] | None:
         return lambda: entries_from(
             [graph.constant(i, output.dtype) for i in positions], output.shape
         )
-    if name in _REDUCTIONS:
-        combine = _scalar_rule(graph, _REDUCTIONS[name], {}, output.dtype)
+    if name in REDUCTIONS:
+        combine = _scalar_rule(graph, REDUCTIONS[name], {}, output.dtype)
         return lambda x: _reduce(combine, x, tuple(params["axes"]))
     scalar_rule = _scalar_rule(graph, name, params, output.dtype)
     if scalar_rule is None:

@@ -1,5 +1,6 @@
 """The three forms that an array takes while a function is unrolled."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxfilt.runtime.unroll.graph import Graph, Node
-
-# Longer axes are frames or tables; unrolling them would only cost compile time.
-LONGEST_UNROLLED_AXIS = 12
 
 Entries = np.ndarray
 """A small array with one scalar node for each entry."""
@@ -34,15 +32,6 @@ class Columns:
 
 
 Value = Entries | Whole | Columns
-
-
-def is_small(aval: Any) -> bool:
-    """Whether arrays of this abstract value are unrolled."""
-    is_real = any(
-        jax.dtypes.issubdtype(aval.dtype, kind)
-        for kind in (np.floating, np.signedinteger, np.bool_)
-    )
-    return is_real and all(0 < length <= LONGEST_UNROLLED_AXIS for length in aval.shape)
 
 
 def entries_from(nodes: list[Node], shape: tuple[int, ...]) -> Entries:
@@ -74,9 +63,23 @@ def as_whole(graph: Graph, value: Value) -> Whole:
     if not shape:
         return Whole(nodes[0], ())
 
-    def assemble(*parts: Any) -> jax.Array:
-        full = [part if part.shape == leading else lax.full(leading, part) for part in parts]
-        return jnp.stack(full, axis=-1).reshape(shape)
+    if all(node.constant is not None for node in nodes) and not leading:
+        array = np.reshape([node.constant for node in nodes], shape)
+        whole = graph.apply(lambda: jnp.asarray(array), [], array.dtype, (shape, *nodes))
+        return Whole(whole, shape)
 
-    name = ("assemble", leading, shape)
-    return Whole(graph.apply(assemble, nodes, nodes[0].dtype, name, per_lane=True), shape)
+    def assemble(*parts: Any) -> jax.Array:
+        pairs = list(zip(parts, nodes, strict=True))
+        lanes = next((part.shape[-1:] for part, node in pairs if node.has_lanes), ())
+        full = [
+            lax.broadcast_in_dim(part, (*leading, 1, *lanes), axes(part.ndim, node.has_lanes))
+            for part, node in pairs
+        ]
+        return lax.concatenate(full, len(leading)).reshape(shape + lanes)
+
+    def axes(rank: int, has_lanes: bool) -> list[int]:
+        return [*range(rank - has_lanes), *[len(leading) + 1] * has_lanes]
+
+    whole = graph.apply(assemble, nodes, nodes[0].dtype, ("assemble", leading, shape))
+    whole.size = math.prod(shape)
+    return Whole(whole, shape)
