@@ -52,9 +52,12 @@ def split_arrays(tree: Any) -> tuple[list[Any], Outline]:
     return arrays, Outline(structure, static)
 
 
-def _kind(array: Any) -> tuple[Any, Any]:
-    """Its shape, dtype and weak type, and its devices if it is committed to them."""
-    return jax.typeof(array), array.sharding if getattr(array, "committed", False) else None
+def _kind(array: Any) -> tuple[Any, ...]:
+    """Its shape, dtype and weak type, and its sharding if it is committed to that."""
+    if type(array) is np.ndarray:  # `typeof` would take most of a call's time
+        return array.shape, jax.dtypes.canonicalize_dtype(array.dtype), False, None
+    aval, committed = jax.typeof(array), getattr(array, "committed", False)
+    return aval.shape, aval.dtype, aval.weak_type, array.sharding if committed else None
 
 
 @dataclasses.dataclass
@@ -123,7 +126,7 @@ class _Kernel:
     def _load_or_compile(
         self, folder: Path, arrays: list[Any], outline: Outline
     ) -> entries.Entry | None:
-        kinds = repr([(a, s, s and s.devices_indices_map(a.shape)) for a, s in map(_kind, arrays)])
+        kinds = repr([(x, x[-1] and x[-1].devices_indices_map(x[0])) for x in map(_kind, arrays)])
         setting = environment()
         named = self._function, self._options(), setting, kinds
         if setting is None or (key := key_of((named, outline.filled(arrays)))) is None:

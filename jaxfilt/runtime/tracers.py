@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+from jax._src.core import trace_state_clean
 
 
 def is_traced(*trees: Any) -> bool:
@@ -11,4 +12,4 @@ def is_traced(*trees: Any) -> bool:
 
 def under_jit() -> bool:
     """There, even what is computed from constants is a tracer."""
-    return is_traced(jax.device_put(0))
+    return not trace_state_clean() and is_traced(jax.device_put(0))  # the first is far quicker

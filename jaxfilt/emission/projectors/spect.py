@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfilt.core.arguments import floats
 from jaxfilt.core.operators import LinearOperator
 from jaxfilt.emission.arrays import attenuation_map, by_pixel
 from jaxfilt.emission.projectors.camera import (
@@ -37,7 +38,7 @@ class SpectProjector(LinearOperator):
         shape, views, self.support = geometry.image_shape, Views.plan(geometry), None
         if mu_per_cm is not None:
             mu = attenuation_map(mu_per_cm, 1, shape)[0, ..., None]
-            views = attenuated(views, jnp.asarray(mu * geometry.pixel_mm / 10, float))
+            views = attenuated(views, floats(mu * geometry.pixel_mm / 10))
         if support is not None:
             self.support = jnp.asarray(by_pixel(support, "support", 1, shape)[0, ..., None] != 0)
         self.views, self.output_shape = views, geometry.counts_shape
