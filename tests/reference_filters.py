@@ -1,5 +1,6 @@
 """The paper's filters, and the exact joint Gaussian of a linear model, in plain NumPy."""
 
+import decimal
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,35 @@ def joint_gaussian(mean, covariance, Fs, Qs, H, Rs, observations):
         np.einsum("kikj->kij", posterior),
         multivariate_normal(design @ means, S).logpdf(values),
     )
+
+
+def _inverse(matrix):
+    """And the determinant, by Gauss-Jordan elimination."""
+    rows, determinant = np.hstack([matrix, np.eye(len(matrix), dtype=int)]), 1
+    for j in range(len(matrix)):
+        determinant, pivot_row = determinant * rows[j, j], rows[j] / rows[j, j]
+        rows -= np.outer(rows[:, j], pivot_row)
+        rows[j] = pivot_row
+    return rows[:, len(matrix) :], determinant
+
+
+def exact_smoother(model, observations):
+    """As `joint_gaussian`, by the textbook's recursions in 100 digits, for a prior of any width."""
+    exact = np.vectorize(lambda x: decimal.Decimal(float(x)), otypes=[object])
+    x, P, F, Q, H, R = map(exact, (*model.prior, model.F, model.Q, model.H, model.R))
+    predicted, beliefs, total = [], [], 0
+    with decimal.localcontext(prec=100):
+        for y in exact(observations).reshape(len(observations), -1):
+            predicted.append((x := F @ x, P := F @ P @ F.T + Q))
+            (weight, volume), e = _inverse(H @ P @ H.T + R), y - H @ x
+            K = P @ H.T @ weight
+            beliefs.append((x := x + K @ e, P := P - K @ H @ P))
+            total -= (float(e @ weight @ e + volume.ln()) + len(y) * np.log(2 * np.pi)) / 2
+        for k in reversed(range(len(beliefs) - 1)):
+            (x, P), later, ahead = beliefs[k], beliefs[k + 1], predicted[k + 1]
+            G = P @ F.T @ _inverse(ahead[1])[0]
+            beliefs[k] = x + G @ (later[0] - ahead[0]), P + G @ (later[1] - ahead[1]) @ G.T
+    return *(np.array(part, float) for part in zip(*beliefs, strict=True)), total
 
 
 def unscented_update(h, mean, covariance, R, y):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.covariances import is_invalid_start
 from jaxfilt.core.driver import Observation, StepInfo
-from jaxfilt.core.linalg import diagonal, is_covariance, matmul, symmetric
+from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.tangents import cheap_push
@@ -113,7 +113,7 @@ class GaussianFilter(VectorFilter[GaussianState]):
         return form.state(belief, lost, memory), StepInfo(log_likelihood)
 
     def status(self, state: GaussianState) -> Int[Array, ""]:
-        valid = is_covariance(state.covariance)
+        valid = self._form.is_sound(state)
         for leaf in jax.tree.leaves(state.mean):
             valid &= jnp.all(jnp.isfinite(leaf))
         return first_failure(

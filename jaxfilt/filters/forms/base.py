@@ -37,6 +37,10 @@ class Form(abc.ABC, Generic[Belief]):
         """The state that holds a belief."""
 
     @abc.abstractmethod
+    def is_sound(self, state: Any) -> Bool[Array, ""]:
+        """Whether its covariance is finite and, up to rounding, positive semi-definite."""
+
+    @abc.abstractmethod
     def factors(self, belief: Belief) -> Factors:
         """Of its covariance."""
 

@@ -7,7 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
+from jaxfilt.core.linalg import (
+    Factors,
+    diagonal,
+    factorise,
+    is_covariance,
+    matmul,
+    rounding,
+    symmetric,
+)
 from jaxfilt.core.models import Gaussian
 from jaxfilt.filters.forms.base import Form, Transition
 from jaxfilt.filters.update import Linearisation, condition, condition_in_turn, failure_after
@@ -49,6 +57,9 @@ class CovarianceForm(Form[Gaussian]):
 
     def state(self, belief: Gaussian, lost_precision: Array, memory: Any) -> GaussianState:
         return GaussianState(*belief, lost_precision, memory)
+
+    def is_sound(self, state: GaussianState) -> Bool[Array, ""]:
+        return is_covariance(state.covariance)
 
     def factors(self, belief: Gaussian) -> Factors:
         return factorise(belief.covariance)

@@ -14,7 +14,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.covariances import is_invalid_covariance
-from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
+from jaxfilt.core.linalg import (
+    Factors,
+    diagonal,
+    factorise,
+    is_covariance,
+    matmul,
+    rounding,
+    symmetric,
+)
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.forms.base import Form, Transition
@@ -64,13 +72,6 @@ class SquareRootState(eqx.Module):
         return self._factors.matrix
 
 
-def _with_doubt(matrix: Float[Array, "n n"]) -> tuple[Factored, Float[Array, " n"]]:
-    """Its factors, and the error of each pivot that rounding has left hardly a digit."""
-    factors = factored(matrix)
-    error, pivots = lax.stop_gradient((rounding(matrix) * diagonal(matrix), diagonal(factors.core)))
-    return factors, jnp.where(jnp.abs(pivots) < 8 * error, error, 0)
-
-
 def _resolution(variances: Float[Array, " n"]) -> Float[Array, " n"]:
     """The least variance that can be told from the rounding of such ones' factors."""
     return (4 * rounding(variances)) ** 2 * variances
@@ -84,14 +85,15 @@ def _regress(parts: list[Factored], total: Factors) -> tuple[Float[Array, "n m"]
     own, noise = parts
     gain = total.solve(matmul(own.basis, own.core)).T
     left = jnp.eye(len(gain), dtype=gain.dtype) - matmul(gain, own.basis)
-    return gain, triangularise([Factored(left, own.core), noise.mapped(gain)])[0]
+    terms = Factored(left, own.core), noise.mapped(gain)
+    return gain, triangularise(terms, diagonal(own.core))[0]
 
 
 class SquareRootForm(Form[_Belief]):
     def adopt(self, state: Any) -> SquareRootState:
         if isinstance(state, SquareRootState):
             return state
-        factors, doubt = _with_doubt(state.covariance)
+        factors, doubt = factored(state.covariance)
         return SquareRootState(state.mean, state.lost_precision, state.memory, factors, doubt)
 
     def belief(self, state: SquareRootState) -> _Belief:
@@ -99,6 +101,11 @@ class SquareRootForm(Form[_Belief]):
 
     def state(self, belief: _Belief, lost_precision: Array, memory: Any) -> SquareRootState:
         return SquareRootState(belief.mean, lost_precision, memory, *belief[1:])
+
+    def is_sound(self, state: SquareRootState) -> Bool[Array, ""]:
+        # A singular matrix can fail the test by the rounding of the product, and its core cannot.
+        core, variances = state._factors.core, state._factors.variances
+        return is_covariance(core + jnp.diag(len(core) * rounding(core) * variances))
 
     def factors(self, belief: _Belief) -> Factors:
         inner = factorise(belief.factors.core)
@@ -116,7 +123,7 @@ class SquareRootForm(Form[_Belief]):
         process_noise: Float[Array, "n n"],
     ) -> _Belief:
         # The remainder is indefinite where the unscented transform's centre weighs too little.
-        noise, doubt = _with_doubt(symmetric(moved.remainder + process_noise))
+        noise, doubt = factored(symmetric(moved.remainder + process_noise))
         past = Factored(belief.factors.basis, factor * belief.factors.core)
         factors, parts = triangularise([past.mapped(moved.jacobian), noise])
         link = None
@@ -139,7 +146,7 @@ class SquareRootForm(Form[_Belief]):
         before, link = predicted.factors, predicted.link
         plain = innovation(value, Gaussian(observed.value, noise), measured)
         jacobian = jnp.where(measured[:, None], observed.jacobian, 0)
-        added, doubt = _with_doubt(where_measured(measured, noise + observed.remainder, 1))
+        added, doubt = factored(where_measured(measured, noise + observed.remainder, 1))
         forecast, parts = triangularise([before.mapped(jacobian), added])
         # The innovation in the forecast's coordinates, with the same entries missing.
         news = innovation(
@@ -184,7 +191,8 @@ class SquareRootForm(Form[_Belief]):
         assert filtered.link is not None
         link, basis = hindsight.link, filtered.factors.basis
         mean = link.offset + matmul(link.gain, hindsight.mean)
-        factors, _ = triangularise([link.residual, hindsight.factors.mapped(link.gain)])
+        terms = link.residual, hindsight.factors.mapped(link.gain)
+        factors, _ = triangularise(terms, diagonal(filtered.factors.core))
         smoothed = Gaussian(filtered.mean + matmul(basis, mean), factors.mapped(basis).matrix)
         lost = jnp.any(diagonal(smoothed.covariance) < _resolution(filtered.factors.variances))
         return _Hindsight(mean, factors, filtered.link), smoothed, lost

@@ -1,8 +1,8 @@
 """Sums of covariances in factors, by modified weighted Gram-Schmidt. No sum is ever formed.
 
 A covariance is L D Lᵀ, with L unit lower triangular. D is diagonal but for rounding, and is still
-kept as a matrix. Then any L is exact, and so needs no derivative: where a covariance is singular,
-L has none, and a diagonal D could not follow all changes.
+kept as a matrix, so that any L is exact and needs no derivative. Where a covariance is singular, L
+has none, and a diagonal D could not follow every change.
 """
 
 import functools
@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
-from jaxfilt.core.tracing import safe_sqrt
 from jaxfilt.runtime.unroll import longest_unrolled_axis
 
 
@@ -26,7 +25,7 @@ class Factored(NamedTuple):
 
     @property
     def matrix(self) -> Float[Array, "*batch n n"]:
-        product = matmul(self.basis, self.core, self.basis.mT)
+        product = matmul(self.basis, matmul(self.core, self.basis.mT))
         return jnp.where(jnp.tri(product.shape[-1], dtype=bool), product, product.mT)
 
     @property
@@ -48,44 +47,51 @@ def _zeroed(x: Array, where: Array) -> Array:
     return x - lax.stop_gradient(jnp.where(where, x, 0))
 
 
-def factored(matrix: Float[Array, "n n"]) -> Factored:
-    """Of a symmetric matrix, which may be singular or indefinite."""
+def factored(matrix: Float[Array, "n n"]) -> tuple[Factored, Float[Array, " n"]]:
+    """Of a symmetric matrix, which may be singular or indefinite.
+
+    Also the error of each pivot that the matrix's own rounding has left hardly a digit.
+    """
     fixed = lax.stop_gradient(matrix)
-    result = Factored(factorise(fixed).lower, matrix)
-    core = symmetric(result.coordinates(result.coordinates(matrix).T))
-    sds = safe_sqrt(jnp.abs(diagonal(fixed)))
-    noise = jnp.abs(core) < rounding(core) * sds[:, None] * sds
-    return result._replace(core=_zeroed(core, noise))
+    basis = factorise(fixed).lower
+    inverse = Factored(basis, fixed).coordinates(jnp.eye(len(matrix), dtype=matrix.dtype))
+    whitened = Factored(inverse, matrix)
+    errors = rounding(matrix) * lax.stop_gradient(whitened.variances)
+    core, roots = whitened.matrix, jnp.sqrt(errors)
+    core = symmetric(_zeroed(core, jnp.abs(core) < roots[:, None] * roots))
+    return Factored(basis, core), jnp.where(jnp.abs(diagonal(core)) < 8 * errors, errors, 0)
+
+
+def _is_rounding(pivots: Array, sizes: Array) -> Array:
+    """Whether nothing else is left of variances of these sizes."""
+    return jnp.abs(pivots) <= (2 * rounding(sizes)) ** 2 * sizes
 
 
 def _project(
-    weights: list[Array], sizes: Float[Array, " n"], blocks: list[Array], j: Any
+    weights: list[Array], sizes: Array, scales: Array, blocks: list[Array], j: Any
 ) -> tuple[list[Array], Float[Array, " n"]]:
     """Takes row j out of the later ones. Also gives their multiples of it, a column of L."""
-    positions, eps = jnp.arange(len(sizes)), rounding(sizes)
-    fixed = lax.stop_gradient(blocks)
-    products = sum(matmul(x, x[j] * w) for x, w in zip(fixed, weights, strict=True))
-    pivot = jnp.asarray(products)[j]
-    spans = pivot > (2 * eps) ** 2 * sizes[j]
-    multiples = products * (1 / jnp.where(spans, pivot, jnp.inf))
+    pairs = zip(lax.stop_gradient(blocks), weights, strict=True)
+    products = functools.reduce(jnp.add, (matmul(x, x[j] * w) for x, w in pairs))
+    pivot, positions = products[j], jnp.arange(len(sizes))
+    multiples = products * (1 / jnp.where(_is_rounding(pivot, sizes[j]), jnp.inf, pivot))
     # A huge multiple of a row that has nearly cancelled would magnify its derivative's rounding.
-    modest = multiples * multiples * (sizes[j] * (32 * eps)) <= sizes
+    modest = multiples * multiples * (scales[j] * (32 * rounding(scales))) <= scales
     multiples = jnp.where(positions > j, jnp.where(modest, multiples, 0), 0)
-    is_j = (positions == j)[:, None]
-    blocks = [
-        jnp.where(is_j, _zeroed(x[j], pivot <= (2 * eps) ** 2 * sizes[j]), x)
-        - multiples[:, None] * x[j]
-        for x in blocks
-    ]
-    return blocks, jnp.where(positions == j, 1, multiples)
+    return [x - multiples[:, None] * x[j] for x in blocks], jnp.where(positions == j, 1, multiples)
 
 
-def triangularise(terms: Sequence[Factored]) -> tuple[Factored, list[Factored]]:
-    """The sum of independent terms in a triangular basis, and each term in its coordinates."""
-    fixed = lax.stop_gradient(list(terms))
-    weights = [jnp.abs(diagonal(term.core)) for term in fixed]
-    sizes = functools.reduce(jnp.add, (term.variances for term in fixed))
-    project, blocks = functools.partial(_project, weights, sizes), [term.basis for term in terms]
+def triangularise(
+    terms: Sequence[Factored], before: Float[Array, " n"] | float = 0
+) -> tuple[Factored, list[Factored]]:
+    """The sum of independent terms in a triangular basis, and each term in its coordinates.
+
+    `before` are the variances out of which the terms were left, if they are differences.
+    """
+    weights = lax.stop_gradient([jnp.abs(diagonal(term.core)) for term in terms])
+    sizes = lax.stop_gradient(functools.reduce(jnp.add, (term.variances for term in terms)))
+    project = functools.partial(_project, weights, sizes, sizes + lax.stop_gradient(before))
+    blocks = [term.basis for term in terms]
     if len(sizes) > longest_unrolled_axis():
         blocks, columns = lax.scan(project, blocks, jnp.arange(len(sizes)))
     else:
@@ -95,4 +101,6 @@ def triangularise(terms: Sequence[Factored]) -> tuple[Factored, list[Factored]]:
             found.append(column)
         columns = jnp.stack(found)
     parts = [Factored(x, term.core) for x, term in zip(blocks, terms, strict=True)]
-    return Factored(columns.T, functools.reduce(jnp.add, (x.matrix for x in parts))), parts
+    core = functools.reduce(jnp.add, (part.matrix for part in parts))
+    empty = _is_rounding(diagonal(core), sizes)
+    return Factored(columns.T, symmetric(_zeroed(core, empty[:, None] | empty))), parts

@@ -15,7 +15,6 @@ from jaxfilt.filters.smoother import run_smoother
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import Step
 from jaxfilt.kinetics.fitting.coordinates import to_values
-from jaxfilt.kinetics.fitting.one_pass import RoundedUp
 from jaxfilt.kinetics.fitting.voxel import Assumptions, Voxel, VoxelModel, reported
 from jaxfilt.runtime.chunks import Chunk, map_chunks, put, take
 
@@ -70,7 +69,9 @@ def _one_pass(
     own = VoxelModel(dynamics, Assumptions(_PRIOR_SPREAD**2 * jnp.eye(count)), voxel)
     model = _AlongPath(Augmented(own, eqx.Partial(_drift, variances)))
     curve = dynamics.schedule.on_steps(voxel.curve)
-    run = run_smoother(RoundedUp(KalmanFilter()), model, curve, (steps, before, after))
+    # The rates nearly fix the compartments. In float32, going back through so singular a matrix
+    # would make the first frames' sds up to ten times too large.
+    run = run_smoother(KalmanFilter(square_root=True), model, curve, (steps, before, after))
 
     def summarise(state: Gaussian) -> tuple[Array, Array]:
         rates = Gaussian(state.mean[:count], state.covariance[:count, :count])
@@ -81,20 +82,7 @@ def _one_pass(
     return Path(run.history.mean, spread, quantities, run.log_likelihood, run.status)
 
 
-def _widened(leaf: Any) -> Any:
-    return np.asarray(leaf, np.float64) if eqx.is_inexact_array(leaf) else leaf
-
-
 def smooth_paths(dynamics: Dynamics, variances: np.ndarray, chunk: int, voxels: Voxel) -> Path:
-    """In float64. The rates nearly fix the compartments, and going back through so singular a
-    covariance in float32 made the first frames' sds up to ten times too large.
-    """
-    with jax.enable_x64():
-        dynamics, variances, voxels = jax.tree.map(_widened, (dynamics, variances, voxels))
-        return _iterate(dynamics, variances, chunk, voxels)
-
-
-def _iterate(dynamics: Dynamics, variances: np.ndarray, chunk: int, voxels: Voxel) -> Path:
     count, steps = len(variances), len(dynamics.schedule.steps.rung)
     kernel = eqx.Partial(_one_pass, dynamics, variances)
     content = jax.vmap(lambda x: dynamics.initial(dynamics.named(x)))(
