@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxfilt.core.layout import is_numbers
 from jaxfilt.core.linalg import diagonal, factorise, is_covariance, matmul, symmetric
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.kernels import kernel
 
 Model = TypeVar("Model")
 Constraint = Literal["real", "positive", "covariance"] | tuple[float, float]
@@ -92,11 +93,17 @@ def _trainable(value: np.ndarray, name: str, constraint: Constraint) -> Trainabl
         value.shape != 2 * value.shape[:1]
         or value.ndim != 2
         or np.abs(value - value.T).max() > 1e-5 * np.abs(value).max()
-        or not jax.jit(is_covariance)(value)
+        or not (factored := _covariance_root(value))[0]
     ):
         raise InputError(f"{name} must start as a symmetric, positive semi-definite matrix.")
-    lower, pivots, inverse_pivots = jax.jit(factorise)(value)
-    return Trainable(lower * jnp.sqrt(jnp.where(inverse_pivots > 0, pivots, 0)), constraint)
+    return Trainable(factored[1], constraint)
+
+
+@kernel
+def _covariance_root(value: Any) -> tuple[Array, Float[Array, "n n"]]:
+    """Whether it is a covariance, and its lower triangular root."""
+    lower, pivots, inverse_pivots = factorise(value)
+    return is_covariance(value), lower * jnp.sqrt(jnp.where(inverse_pivots > 0, pivots, 0))
 
 
 def _step_units(leaves: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -87,5 +87,5 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
         _prune(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _in_use = path
+    _in_use = path.absolute()
     return path
