@@ -51,10 +51,10 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize(
     "filter",
-    [ExtendedKalmanFilter(2, window=2), UnknownInputFilter(), ParticleFilter(jax.random.key(0), 60)]
+    [ExtendedKalmanFilter(2, window=2), UnknownInputFilter()]
     + [
         pytest.param(ParticleFilter(jax.random.key(0), 60, method), marks=pytest.mark.slow)
-        for method in ("taylor", "upf", "gfpf")
+        for method in ("sir", "taylor", "upf", "gfpf")
     ],
 )
 def test_filters(filter):

@@ -63,7 +63,7 @@ def assert_same(on_trees, on_vectors):
     [
         UnscentedKalmanFilter(square_root=True),
         UnknownInputFilter(),
-        ParticleFilter(jax.random.key(0), 50),
+        pytest.param(ParticleFilter(jax.random.key(0), 50), marks=pytest.mark.slow),
     ],
     ids=lambda x: type(x).__name__,
 )

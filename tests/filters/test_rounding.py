@@ -12,7 +12,7 @@ from scipy.stats import norm, poisson
 from jaxfilt import Gaussian, LinearModel, Status, run_filter
 from jaxfilt.filters import KalmanFilter, UnscentedKalmanFilter, run_smoother
 from jaxfilt.filters.nonnegative.base import poisson_log_likelihood
-from tests.reference_filters import Functions, unscented_update
+from tests.reference_filters import Functions, exact_smoother, unscented_update
 
 ONE = np.eye(1)
 TREND = np.array([[1.0, 1], [0, 1]])
@@ -54,6 +54,17 @@ def test_a_smoother_with_a_wide_prior_is_right_or_flagged(drift):
             assert np.all(np.abs(found.history.mean - mean) < 0.3 * np.sqrt(variances))
             assert_allclose(np.einsum("tii->ti", found.history.covariance), variances, rtol=0.4)
     assert not any(flagged[:8]) and flagged[-1]
+
+
+def test_rounding_that_grows_on_the_way_back_is_flagged():
+    rotation = np.array([[0.6, -0.8], [0.8, 0.6]])
+    F, y = rotation @ np.diag([1, 0.5]) @ rotation.T, np.random.default_rng(0).normal(size=40)
+    model = LinearModel(Gaussian(np.zeros(2), np.eye(2)), F, 0 * F, np.eye(2)[:1], ONE)
+    right = exact_smoother(model, y)[1]
+    found = run_smoother(KalmanFilter(), model, y)
+    assert found.status != Status.OK or np.allclose(found.history.covariance, right, atol=0.05)
+    found = run_smoother(KalmanFilter(square_root=True), model, y)
+    assert found.status == Status.OK and np.allclose(found.history.covariance, right, atol=1e-5)
 
 
 def test_exact_measurements_are_no_loss_of_precision():

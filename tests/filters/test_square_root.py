@@ -67,7 +67,8 @@ def joint(model, y):
 @pytest.mark.parametrize(
     ("filter", "size", "entries"),
     [
-        (KF, 3, 2),
+        (KF, 2, 2),
+        pytest.param(KF, 3, 4, marks=pytest.mark.slow),
         pytest.param(
             dataclasses.replace(UKF, alpha=0.01, kappa=None), 4, 2, marks=pytest.mark.slow
         ),
@@ -178,6 +179,24 @@ def test_the_smoothers_gradient_under_a_wide_prior():
     found = sum(map(np.vdot, *map(jax.tree.leaves, (jax.grad(score)(model), change))))
     values = [expected(_along(model, change)(t)) for t in (-1e-6, 1e-6)]
     assert_allclose(found, (values[1] - values[0]) / 2e-6, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_smoother_has_two_derivatives_while_it_stays_singular():
+    def model(t):
+        prior = Gaussian(np.ones(2), np.outer([3, 1], [3, 1]))
+        return LinearModel(prior, 0.9 * EYE + t * TREND.T, 0 * EYE, EYE[:1], ONE)
+
+    def score(t):
+        history = run_smoother(KF, model(t), Y[:5]).history
+        return history.mean[0].sum() + history.covariance[0].sum()
+
+    low, middle, high = (
+        sum(x[0].sum() for x in joint(model(t), Y[:5, None])[:2]) for t in (0.0999, 0.1, 0.1001)
+    )
+    first, second = jax.jvp(jax.grad(score), (0.1,), (1.0,))
+    assert_allclose(first, (high - low) / 2e-4, rtol=1e-3)
+    assert_allclose(second, (high - 2 * middle + low) / 1e-8, rtol=1e-3)
 
 
 def test_it_lowers_for_accelerators():

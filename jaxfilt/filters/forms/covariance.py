@@ -1,7 +1,7 @@
 """The covariance form: a belief is its mean and its covariance matrix."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,11 @@ class GaussianState(eqx.Module):
     # The `Status` of an update that was invalid or lost in rounding. Later frames hide the damage.
     lost_precision: Float[Array, "*batch"]
     memory: Any = None  # whatever else the filter carries
+
+
+class _Hindsight(NamedTuple):
+    smoothed: Gaussian
+    other: Gaussian  # the same with other rounding, whose effect may grow from frame to frame
 
 
 def _smoothed(filtered: Gaussian, later: Gaussian, transition: Transition) -> Gaussian:
@@ -95,22 +100,23 @@ class CovarianceForm(Form[Gaussian]):
         lost = failure_after(lost_precision, update, process_noise)
         return update.belief, lost, update.innovation.log_likelihood
 
-    def hindsight(self, last: Gaussian) -> Gaussian:
-        return last
+    def hindsight(self, last: Gaussian) -> _Hindsight:
+        return _Hindsight(last, last)
 
     def look_back(
-        self, filtered: Gaussian, hindsight: Gaussian, transition: Callable[[], Transition]
-    ) -> tuple[Gaussian, Gaussian, Bool[Array, ""]]:
+        self, filtered: Gaussian, hindsight: _Hindsight, transition: Callable[[], Transition]
+    ) -> tuple[_Hindsight, Gaussian, Bool[Array, ""]]:
         """A singular covariance may be right or a wide one ruined, and no pivot tells which.
 
-        So the step is taken again, with the variances off by their rounding.
+        So all steps are taken again, with the variances off by their rounding.
         """
         step = transition()
-        smoothed, error = _smoothed(filtered, hindsight, step), rounding(step.noise)
+        smoothed, error = _smoothed(filtered, hindsight.smoothed, step), rounding(step.noise)
         ridged = filtered.covariance + error * jnp.diag(diagonal(filtered.covariance))
-        other = _smoothed(Gaussian(filtered.mean, ridged), hindsight, step)
+        other = _smoothed(Gaussian(filtered.mean, ridged), hindsight.other, step)
         variances = jnp.abs(diagonal(smoothed.covariance)) + diagonal(step.noise)
         allowed = _MOST_SHIFT * jnp.sqrt(variances) + error * jnp.abs(smoothed.mean)
         shifted = jnp.abs(other.mean - smoothed.mean) > allowed
         change = jnp.abs(diagonal(other.covariance - smoothed.covariance))
-        return smoothed, smoothed, jnp.any(shifted | (change > _MOST_SHIFT * variances))
+        lost = jnp.any(shifted | (change > _MOST_SHIFT * variances))
+        return _Hindsight(smoothed, other), smoothed, lost

@@ -129,7 +129,8 @@ class SquareRootForm(Form[_Belief]):
         link = None
         if belief.link is not None:
             link = _Link(jnp.zeros_like(moved.value), *_regress(parts, factorise(factors.core)))
-        dropped = jnp.where(diagonal(factors.core) == 0, _resolution(factors.variances), 0)
+        # A pivot that was taken for rounding may have been real, and must be far from mattering.
+        dropped = jnp.where(diagonal(factors.core) == 0, 16 * _resolution(factors.variances), 0)
         doubt = jnp.maximum(belief.doubt, doubt + lax.stop_gradient(dropped))
         return _Belief(moved.value, factors, doubt, link)
 

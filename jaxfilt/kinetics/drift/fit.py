@@ -15,7 +15,7 @@ from jaxfilt.kinetics.acquisition import Frames, InputFunction
 from jaxfilt.kinetics.diagnostics.checks import as_curves
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import float_type
-from jaxfilt.kinetics.drift.paths import smooth_paths
+from jaxfilt.kinetics.drift.paths import chunk_of, smooth_paths
 from jaxfilt.kinetics.execution.curves import Curves
 from jaxfilt.kinetics.execution.study import map_study
 from jaxfilt.kinetics.fits import Options, fit_anew
@@ -28,7 +28,6 @@ from jaxfilt.kinetics.preparation.noise import estimate_shape, telling_noise
 from jaxfilt.kinetics.preparation.pilot import PILOT_VOXELS
 from jaxfilt.kinetics.preparation.signs import for_drift
 from jaxfilt.kinetics.simulation import model_curves
-from jaxfilt.runtime.chunks import chunk_for
 from jaxfilt.runtime.executor import Executor
 
 _SIZES = np.geomspace(0.01, 2.56, 9)
@@ -65,8 +64,8 @@ def _roughness(residuals: Float[np.ndarray, "voxels frames"], weight: np.ndarray
     return rough
 
 
-def _likeliest_size(dynamics: Dynamics, drifting: np.ndarray, chunk: int, sample: Voxel) -> float:
-    runs = [smooth_paths(dynamics, drifting * size**2, chunk, sample) for size in _SIZES]
+def _likeliest_size(dynamics: Dynamics, drifting: np.ndarray, study: int, sample: Voxel) -> float:
+    runs = [smooth_paths(dynamics, drifting * size**2, study, sample) for size in _SIZES]
     scores = np.array([np.where(x.status, -np.inf, x.log_likelihood) for x in runs])
     # A voxel that fails at some size counts against it, but not without bound.
     scores = np.maximum(scores, np.nan_to_num(scores.max(axis=0), neginf=0) - 1e3)
@@ -111,7 +110,7 @@ def fit_drift(
     )
     dynamics, fitted = for_drift(dynamics, timing, chosen, fitted, spread)
     usable, brevity = status == Status.OK, dynamics.brevity
-    chunk = min(chunk_for(int(usable.sum()), False).size, 512)
+    study = int(usable.sum())
 
     def load(indices: np.ndarray, noise: NoiseShape | None) -> tuple[Voxel, NoiseShape]:
         batch = source.load(indices)
@@ -128,7 +127,7 @@ def fit_drift(
         return Voxel(*(np.ascontiguousarray(x, float_type()) for x in arrays)), noise
 
     def smooth(size: float, noise: NoiseShape, indices: np.ndarray) -> Fitted:
-        found = smooth_paths(dynamics, chosen * size**2, chunk, load(indices, noise)[0])
+        found = smooth_paths(dynamics, chosen * size**2, study, load(indices, noise)[0])
         on_frames = found.quantities[:, dynamics.schedule.step_of_frame].astype(float_type())
         on_frames[found.status != Status.OK] = np.nan
         return Fitted(np.moveaxis(on_frames, 1, -1), found.status)
@@ -136,9 +135,9 @@ def fit_drift(
     shape = (2, len(constant.units), len(timing))
     if usable.any():
         sample, noise = load(source.sample(usable, PILOT_VOXELS), None)
-        size = size or _likeliest_size(dynamics, chosen, chunk, sample)
+        size = size or _likeliest_size(dynamics, chosen, study, sample)
         work = functools.partial(smooth, size, noise)
-        quantities, smoothed = map_study(work, usable, 4 * chunk, shape, executor)
+        quantities, smoothed = map_study(work, usable, 4 * chunk_of(study).size, shape, executor)
         status[usable] = smoothed[usable]
     else:
         quantities = np.full((*shape, len(status)), np.nan, float_type())

@@ -16,12 +16,13 @@ from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import Step
 from jaxfilt.kinetics.fitting.coordinates import to_values
 from jaxfilt.kinetics.fitting.voxel import Assumptions, Voxel, VoxelModel, reported
-from jaxfilt.runtime.chunks import Chunk, map_chunks, put, take
+from jaxfilt.runtime.chunks import Chunk, chunk_for, map_chunks, put, take
 
 _PRIOR_SPREAD = 0.5  # around the constant fit
 _LONGEST_STEP = 0.5
 _TOLERANCE = 0.1  # in standard deviations
 _MOST_PASSES = 30
+_WORTH_UNROLLING = 200_000  # voxels; a smoother of seven states then compiles for two minutes
 
 
 def _tangent(function: Any, about: Array, at: Array) -> Array:
@@ -82,7 +83,13 @@ def _one_pass(
     return Path(run.history.mean, spread, quantities, run.log_likelihood, run.status)
 
 
-def smooth_paths(dynamics: Dynamics, variances: np.ndarray, chunk: int, voxels: Voxel) -> Path:
+def chunk_of(study: int) -> Chunk:
+    return Chunk(min(chunk_for(study, False).size, 512))
+
+
+def smooth_paths(dynamics: Dynamics, variances: np.ndarray, study: int, voxels: Voxel) -> Path:
+    """`study` is how many voxels there are in all, so that every call has the same kernel."""
+    chunk, unroll = chunk_of(study), None if study >= _WORTH_UNROLLING else False
     count, steps = len(variances), len(dynamics.schedule.steps.rung)
     kernel = eqx.Partial(_one_pass, dynamics, variances)
     content = jax.vmap(lambda x: dynamics.initial(dynamics.named(x)))(
@@ -92,7 +99,8 @@ def smooth_paths(dynamics: Dynamics, variances: np.ndarray, chunk: int, voxels: 
 
     def run(voxels: Voxel, path: np.ndarray, start: np.ndarray) -> Path:
         first = np.concatenate([path[:, :1, :count], start[..., count:]], axis=2)
-        return map_chunks(kernel, Chunk(chunk), voxels, np.hstack([first, path[:, :-1]]), path)
+        before = np.hstack([first, path[:, :-1]])
+        return map_chunks(kernel, chunk, voxels, before, path, unroll=unroll)
 
     # Without data, the smoother simulates the constant fit.
     unmeasured = voxels._replace(curve=np.full_like(voxels.curve, np.nan))
