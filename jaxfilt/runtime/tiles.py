@@ -1,5 +1,6 @@
 """Maps a function of one voxel over vector lanes, tiles and devices."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.lapack import safe_vmap
-from jaxfilt.runtime.unroll import Cost, rewrite
+from jaxfilt.runtime.unroll import Cost, Rewritten, rewrite
 
 T = TypeVar("T")
 
@@ -46,9 +47,18 @@ def map_tiles(
     runs: float = math.inf,
 ) -> T:
     """`runs` is about how many voxels the kernel will see in all, which its form depends on."""
-    count = voxel_count(voxels)
+    voxel_count(voxels)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), voxels)
     program = rewrite(lambda function, voxel: function(*voxel), function, one, unroll, runs)
+    if program is not None:
+        # Not every primitive can be batched by itself. A real fault shows again below.
+        with contextlib.suppress(Exception):
+            return _map(program, function, voxels, sharded)
+    return _map(None, function, voxels, sharded)
+
+
+def _map(program: Rewritten | None, function: Callable[..., T], voxels: Any, sharded: bool) -> T:
+    count = voxel_count(voxels)
     tile = min(profile().tile if program is None else _tile_for(program.cost), count)
     tiles = -(-count // tile)
     if tile > profile().tile:  # equal parts, as a last tile could be mostly padding

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxfilt import map_voxels
-from jaxfilt.runtime.unroll import compiled
+from jaxfilt import InputError, map_voxels
+from jaxfilt.runtime.unroll import Rewritten, compiled, forms
 
 
 def table_lookup(a, v, series):
@@ -35,6 +35,16 @@ def nested_scan(a, v, series):
     return lax.scan(step, v, series)[0]
 
 
+def large_products(a, v, series):
+    """Written out and by the library, with either side shared."""
+    shared = np.cos(np.arange(1600, dtype=np.float32)).reshape(40, 40) / 40
+    own = jnp.sin(jnp.outer(jnp.tile(series, 2), jnp.tile(v[:2], 20))) / 8
+    return [
+        (shared[:n, :n] @ own[:n, :3], own[:13, :n] @ shared[:n, :3], own[:3, :n] @ own[:n, :n])
+        for n in (14, 33)
+    ]
+
+
 DIFFERENTIABLE = {
     "products": lambda a, v, series: jnp.einsum("ij,kj,k->i", a, a - jnp.eye(3), -v),
     "rearranging": lambda a, v, series: jnp.pad(jnp.tril(a)[::-1, 1:].T, 1).reshape(2, -1),
@@ -48,6 +58,16 @@ DIFFERENTIABLE = {
     "varying index": lambda a, v, series: a[jnp.argmax(v)],
     "no rule": lambda a, v, series: (jnp.linalg.solve(a + 5 * jnp.eye(3), v), jnp.sort(series)),
     "branch": lambda a, v, series: lax.cond(v[0] > 0, lambda: a @ v, lambda: v * v),
+    "branch with a root": lambda a, v, series: lax.cond(v[0] > 0, jnp.sqrt, jnp.sin, v[0]) * a,
+    "three branches": lambda a, v, series: lax.switch(
+        jnp.argmax(v), [lambda: a[0], lambda: jnp.ones(3), lambda: nested_scan(a, v, series)]
+    ),
+    "long axes": lambda a, v, series: (
+        jnp.roll(series, 3)[::3] * jnp.cumsum(series)[-7:][::-1],
+        series[jnp.array([4, 4, 19])] + series.reshape(4, 5).T.sum(1)[:3],
+        jnp.einsum("bik,bkj->bij", series.reshape(2, 2, 5), series.reshape(2, 5, 2)),
+    ),
+    "large products": large_products,
     "table": table_lookup,
     "swapping scan": swapping_scan,
     "nested scan": nested_scan,
@@ -56,7 +76,18 @@ FUNCTIONS = DIFFERENTIABLE | {
     "while": lambda a, v, series: lax.while_loop(
         lambda c: jnp.sum(c[0] ** 2) < 50, lambda c: (c[0] * 1.5, c[1] + 1), (v, 0)
     ),
+    "other types": lambda a, v, series: (
+        jnp.fft.rfft(series).real + jnp.sum(series[:0]),
+        jax.random.normal(jax.random.key(jnp.argmax(series)), (2,)) + jnp.abs(v[:2] * 1j),
+        (jnp.abs(v).astype(jnp.uint8) >> 1, jnp.any(series > 1)),
+    ),
 }
+
+
+@pytest.fixture(autouse=True)
+def short_axes_only(monkeypatch):
+    """As when cost decides, so that the series stays whole beside the unrolled arrays."""
+    monkeypatch.setattr(forms, "_FORCED_FORM", forms._UNROLLED_FORM)
 
 
 def arguments():
@@ -100,3 +131,13 @@ def test_the_fast_path_leaves_no_matrix_product_or_gather(name):
         jax.make_jaxpr(lambda *xs: map_voxels(FUNCTIONS[name], *xs, unroll=True))(*arguments())
     )
     assert "mul" in program and "dot_general" not in program and "gather" not in program
+
+
+def test_a_function_that_cannot_be_rewritten_runs_as_it_is(monkeypatch):
+    monkeypatch.setattr(Rewritten, "__call__", lambda *_: 1 / 0)
+    assert_allclose(map_voxels(lambda x: 2 * x, np.arange(3.0)), [0, 2, 4])
+
+
+def test_unroll_is_checked():
+    with pytest.raises(InputError, match="True, False or None"):
+        map_voxels(jnp.sin, np.ones(3), unroll="arrays")

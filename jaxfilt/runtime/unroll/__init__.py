@@ -3,6 +3,7 @@
 from jaxfilt.runtime.unroll.arrays import arithmetic
 from jaxfilt.runtime.unroll.cost import Cost
 from jaxfilt.runtime.unroll.forms import (
+    Rewritten,
     check_unroll,
     compiled,
     longest_unrolled_axis,
@@ -14,6 +15,7 @@ from jaxfilt.runtime.unroll.interpreter import ARRAY_FORM
 __all__ = [
     "ARRAY_FORM",
     "Cost",
+    "Rewritten",
     "arithmetic",
     "check_unroll",
     "compiled",

@@ -27,6 +27,10 @@ _FORCED_FORM = 24
 _MOST_NODES = 400_000
 _NODES_FOR_AN_OPERATION = 6  # most are never needed: an upper triangle, or a loop's first guess
 _GROWTH = 1.2  # unrolled operations that compile as soon as one on arrays
+# Equinox's loops and errors, and so diffrax's, ask `vmap` about the batch as a whole.
+_SEE_THE_BATCH = frozenset(
+    ["nonbatchable", "pure_callback", "select_if_vmap", "unvmap_all", "unvmap_any", "unvmap_max"]
+)
 
 _longest_axis = contextvars.ContextVar("the longest axis that will be unrolled", default=0)
 
@@ -85,10 +89,16 @@ class Rewritten:
 
 
 def _attempt(traced: _Traced, most_operations: float = math.inf) -> Rewritten | None:
-    if not traced.jaxpr.effects:  # debug prints must neither move nor vanish
-        with contextlib.suppress(TooLarge):
-            return Rewritten(traced, most_operations)
-    return None
+    try:
+        return Rewritten(traced, most_operations)
+    except TooLarge:
+        return None
+
+
+def _needs_plain_jax(jaxpr: Any) -> bool:
+    """Debug prints must neither move nor vanish."""
+    names = {equation.primitive.name for equation in equations_within(jaxpr)}
+    return bool(jaxpr.effects or names & _SEE_THE_BATCH)
 
 
 def check_unroll(unroll: Any) -> None:
@@ -105,10 +115,10 @@ def rewrite(
     entries it has. It is taken if that costs little, or is repaid on so many `runs`.
     """
     trace = functools.partial(_Traced, function, shared, voxel)
-    if unroll is False:
-        return _attempt(trace(ARRAY_FORM))
-    traced = trace(_FORCED_FORM if unroll else _UNROLLED_FORM)
-    allowed = math.inf if unroll or runs == math.inf else _allowance(traced.jaxpr)
+    traced = trace({None: _UNROLLED_FORM, True: _FORCED_FORM, False: ARRAY_FORM}[unroll])
+    if _needs_plain_jax(traced.jaxpr):
+        return None
+    allowed = math.inf if unroll is not None or runs == math.inf else _allowance(traced.jaxpr)
     if unrolled := _attempt(traced, allowed):
         return unrolled
     if (arrays := _attempt(trace(ARRAY_FORM))) is None:
