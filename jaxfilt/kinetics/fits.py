@@ -25,7 +25,7 @@ from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import float_type, make_schedule
 from jaxfilt.kinetics.execution.curves import Curves
 from jaxfilt.kinetics.execution.streamed import Streamed
-from jaxfilt.kinetics.execution.study import Progress, Study
+from jaxfilt.kinetics.execution.study import Progress, Study, part_size
 from jaxfilt.kinetics.fitting.coordinates import weak_prior
 from jaxfilt.kinetics.fitting.starts import MOST_STARTS
 from jaxfilt.kinetics.models.catalogue import ModelChoice, find_model, model_name, reported_units
@@ -40,7 +40,6 @@ from jaxfilt.runtime.chunks import chunk_for, one_blas_thread
 from jaxfilt.runtime.executor import Executor
 from jaxfilt.runtime.mapped import pieces
 
-_MANY_VOXELS = 100_000  # enough parts to keep the threads busy
 _FEW_VOXELS = 20_000  # so few that compiling takes longer than twice the steps would
 
 
@@ -85,9 +84,9 @@ def fit_anew(
     if paper:  # its time zero is the first frame
         timing = Frames(np.arange(len(frames)) * frame_interval(frames), weight=frames.weight)
     max_delay, count = max_delay if fit_delay else 0.0, int(np.count_nonzero(inside))
-    chunk = chunk_for(count * MOST_STARTS, count > _MANY_VOXELS)
-    run = Streamed(chunk, small=count < _FEW_VOXELS, shared=count <= PILOT_VOXELS)
-    schedule = make_schedule(timing, input, max_delay, 1 if run.small else 8, may_add=not run.small)
+    small = count < _FEW_VOXELS
+    run = Streamed(chunk_for(count * MOST_STARTS, 0 if small else part_size(len(timing))), small)
+    schedule = make_schedule(timing, input, max_delay, 1 if small else 8, large=not small)
     dynamics, units = Dynamics(compartments, schedule), reported_units(compartments, fit_delay)
     prior = weak_prior(dynamics, timing)
 

@@ -64,7 +64,7 @@ class Recipe:
         model = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), drive[0]), rest)
         own, other = self.dynamics.schedule, not self.is_own(drive)
         schedule = make_schedule(
-            self.timing, drive[1], own.max_delay, 8, any_values=other, may_add=own.adds is not None
+            self.timing, drive[1], own.max_delay, 8, any_values=other, large=own.adds is not None
         )
         return Dynamics(model, schedule)
 

@@ -34,7 +34,7 @@ def model_curves(dynamics: Dynamics, values: Float[Any, "*batch p"]) -> Float[An
         return map_guarded(eqx.Partial(model_curve, dynamics), flat).reshape(shape)
     chunk = Chunk(1024)
     if len(flat) <= _FEW_CURVES:
-        dynamics, chunk = dynamics.in_shared_sizes(), Chunk(128, sharded=False)
+        dynamics, chunk = dynamics.in_shared_sizes(), Chunk(128, sharded=False, few=True)
     curves = map_chunks(eqx.Partial(model_curve, dynamics), chunk, np.asarray(flat))
     return np.ascontiguousarray(curves[:, : shape[-1]]).reshape(shape)
 

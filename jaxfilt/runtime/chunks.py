@@ -11,35 +11,42 @@ import jax
 import numpy as np
 
 from jaxfilt.runtime.backend import profile, threads_run_kernels, usable_cores
+from jaxfilt.runtime.kernels import large_kernel
 from jaxfilt.runtime.tiles import FEWEST_LANES, map_tiles, voxel_count
 
 T = TypeVar("T")
 
 _FEW_VOXELS = 2048  # so few that one tile at a time is soon done, and one size serves all
-_LARGEST_CHUNK_IN_TILES = 64
+_TILES_IN_CHUNK = 64  # for each device; a thread takes twice that, as its calls hold the GIL
 _CHUNKS_IN_FLIGHT = 3  # enough to keep the devices busy while results are copied
 
 
 class Chunk(NamedTuple):
-    """The voxels in one call of a kernel, and whether they are spread over the devices."""
+    """The voxels in one call of a kernel, and whether they are spread over the devices.
+
+    Attributes:
+        few: There are so few in all that only the time to compile counts.
+    """
 
     size: int
     sharded: bool = True
+    few: bool = False
 
 
-def chunk_for(voxels: int, threaded: bool) -> Chunk:
+def chunk_for(voxels: int, each_thread: int = 0) -> Chunk:
     """Enough to hide the call's cost, and few sizes, as each is compiled.
 
-    With parts for many threads, each core does best on its own: devices wait for each other.
+    Where threads have parts of `each_thread` voxels, each core does best on its own, as devices
+    wait for each other.
     """
     tile, devices = profile().tile, jax.local_device_count()
     if voxels <= _FEW_VOXELS:
-        return Chunk(min(tile, _FEW_VOXELS), sharded=False)
+        return Chunk(min(tile, _FEW_VOXELS), sharded=False, few=True)
     if tile > 1024:
         return Chunk(min(tile * devices, 1 << (voxels - 1).bit_length()))
-    if threaded and threads_run_kernels():
-        return Chunk(tile * _LARGEST_CHUNK_IN_TILES, sharded=False)
-    return Chunk(tile * _LARGEST_CHUNK_IN_TILES * devices)
+    if each_thread and threads_run_kernels():
+        return Chunk(min(tile * _TILES_IN_CHUNK * 2, each_thread), sharded=False)
+    return Chunk(tile * _TILES_IN_CHUNK * devices)
 
 
 def shared_size(voxels: int) -> int:
@@ -82,6 +89,11 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+@large_kernel
+def _map_few(function: Callable[..., T], *voxels: Any) -> T:
+    return map_tiles(function, *voxels, sharded=False, unroll=False)
+
+
 def map_chunks(
     function: Callable[..., Any], chunk: Chunk, *voxels: Any, filler: Any = None, **options: Any
 ) -> Any:
@@ -98,6 +110,8 @@ def map_chunks(
 
     def launch(part: slice) -> Any:
         batch = jax.tree.map(padded, take(voxels, part), filler)
+        if chunk.few:
+            return _map_few(function, *batch)
         return map_tiles(function, *batch, sharded=chunk.sharded, **options)
 
     def collect(part: slice, values: Any) -> None:

@@ -25,7 +25,7 @@ RATES = [(0.15, 0.2, 0.1, 0.05, 0.05), (0.15, 0.2, 0, 0.2, 0.05), (0.5, 4, 3, 2,
 
 @pytest.fixture(scope="module")
 def adding():
-    return Dynamics(find_model("2tcm", True), make_schedule(*STUDY, may_add=True))
+    return Dynamics(find_model("2tcm", True), make_schedule(*STUDY, large=True))
 
 
 def test_a_ladder_that_adds_takes_fewer_steps_and_agrees_with_an_ode_solver(adding):

@@ -82,22 +82,24 @@ class Dynamics(eqx.Module):
 
     def ladder(self, shortest: T, lengthen: Lengthen[T]) -> T:
         """The propagators of all step lengths; `pick` takes out a step's."""
-        rungs = self.schedule.rungs
+        lowest, adds = self.schedule.lowest, self.schedule.adds
+        if lowest:
+            shortest = lax.scan(lambda x, _: (lengthen(x, None), None), shortest, length=lowest)[0]
         if self.schedule.one_length:
-            return lax.scan(lambda x, _: (lengthen(x, None), None), shortest, length=rungs - 1)[0]
+            return shortest
 
         def climb(top: tuple[T, T | None], adds: Any) -> tuple[Any, T]:
             return self._climb(lengthen, top, adds), top[0]
 
-        return lax.scan(climb, self._foot(shortest), self.schedule.adds, rungs)[1]
+        adds = None if adds is None else adds[lowest:]
+        return lax.scan(climb, self._foot(shortest), adds, self.schedule.rungs - lowest)[1]
 
     def pick(self, ladder: T, step: Step) -> T:
         if self.schedule.one_length:
             return ladder
+        row = step.rung - self.schedule.lowest
         return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(
-                x, step.rung, 0, False, allow_negative_indices=False
-            ),
+            lambda x: lax.dynamic_index_in_dim(x, row, 0, False, allow_negative_indices=False),
             ladder,
         )
 

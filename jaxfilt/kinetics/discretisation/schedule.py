@@ -62,8 +62,12 @@ class Schedule(eqx.Module):
     adds: Bool[np.ndarray | Array, " rungs"] | None
     max_delay: float = eqx.field(static=True)
     rungs: int = eqx.field(static=True)
-    one_length: bool = eqx.field(static=True)
+    lowest: int = eqx.field(static=True)  # no step has a lower rung, and up to it none adds
     averaged: bool = eqx.field(static=True)
+
+    @property
+    def one_length(self) -> bool:
+        return self.lowest == self.rungs - 1
 
     def supply(self, step: Step, delay: Float[Array, ""] | None) -> Supply | None:
         if self.delayed is None or delay is None:
@@ -110,7 +114,7 @@ class Schedule(eqx.Module):
         schedule = dataclasses.replace(
             jax.tree.map(np.asarray, self).padded(count, (self.rungs + 7) // 16 * 16 + 8),
             step_of_frame=np.append(self.step_of_frame, np.full(count - 1 - frames, count, "i4")),
-            one_length=False,
+            lowest=0,
         )
         return jax.device_put(schedule)
 
@@ -171,6 +175,14 @@ def _rounded_up(schedule: Schedule, sizes_per_octave: int) -> Schedule:
     return schedule.padded(count + -count % unit, rungs)
 
 
+def _lowest_kept(rung: np.ndarray, adds: np.ndarray, large: bool) -> int:
+    """Climbing to it in a loop of its own is faster, but is one more loop to compile."""
+    if np.ptp(rung) == 0 and not adds.any():
+        return int(rung[0])
+    lowest = int(np.append(np.flatnonzero(adds) - 1, rung).min())
+    return lowest - lowest % 4 if large else 0
+
+
 def _checked(input: InputFunction) -> InputFunction:
     """JAX may have replaced its leaves. Those that are not traced become float64 on the host."""
     for values in (input.plasma, input.blood):
@@ -189,14 +201,14 @@ def make_schedule(
     max_delay: float = 0,
     sizes_per_octave: int = 0,
     any_values: bool = False,
-    may_add: bool = False,
+    large: bool = False,
 ) -> Schedule:
     """Steps from time zero or, with an input, from before it arrives.
 
     How many there are follows the input's samples, unless it is rounded up to one of few sizes.
     With `any_values`, and for a traced input, it follows their times alone. That takes more steps,
-    on which the response to each single sample is right. A ladder that `may_add` often needs fewer
-    steps, but takes longer to compile.
+    on which the response to each single sample is right. For a `large` study, kernels may take
+    longer to compile if they then run faster.
     """
     if input is None and frames.start[0] < 0:
         raise InputError(
@@ -209,7 +221,7 @@ def make_schedule(
         _choose_grid, frames, input, max_delay, any_values or is_traced(input)
     )
     grid = choose(may_add=False)
-    if may_add and len(grid.rung) > len(frames) + _COST_OF_ADDING:
+    if large and len(grid.rung) > len(frames) + _COST_OF_ADDING:
         adding = choose(may_add=True)
         grid = adding if len(adding.rung) + _COST_OF_ADDING < len(grid.rung) else grid
     first, last = grid.ticks(frames.start), grid.ticks(frames.end)
@@ -253,7 +265,7 @@ def make_schedule(
         adds if adds.any() else None,
         max_delay=float(max_delay),
         rungs=len(lengths),
-        one_length=bool(np.ptp(grid.rung) == 0 and not adds.any()),
+        lowest=_lowest_kept(grid.rung, adds, large),
         averaged=averaged,
     )
     if sizes_per_octave and input is not None and len(spans) > len(frames):

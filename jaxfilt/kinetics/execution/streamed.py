@@ -38,14 +38,12 @@ class Streamed(NamedTuple):
 
     Attributes:
         small: Compiling then takes longer than any number of passes, so estimates are refined.
-        shared: It is so small that padding costs nothing, so all such studies share a kernel.
         first_round: The passes before voxels are first regrouped. It changes no result.
         neighbours: Give most voxels a single start that is better than the library's.
     """
 
     chunk: Chunk
     small: bool
-    shared: bool
     first_round: int = 5
     neighbours: Neighbours | None = None
 
@@ -63,13 +61,13 @@ class Streamed(NamedTuple):
 
     def _finish(self, method: Iterated, voxels: Voxel, search: Search, refining: bool) -> Search:
         """A tile runs until its last voxel converges, so slow ones are regrouped between rounds."""
-        if self.shared:
+        if self.chunk.few:  # padding then costs little, and all such studies share a kernel
             method, voxels = _in_shared_sizes(method, voxels)
         most = REFINING_PASSES if refining else MAX_PASSES
         spent = min(self.first_round, most)
         search = self._round(method.passes(spent, refining), voxels, search)
         while spent < most and len(going := np.flatnonzero(search.status == Status.NOT_CONVERGED)):
-            few = self.shared or len(going) <= 2 * profile().tile
+            few = self.chunk.few or len(going) <= 2 * profile().tile
             passes = most - spent if few else min(max(spent // 2, 1), most - spent)
             kernel = method.passes(passes, refining)
             put(search, going, self._round(kernel, take(voxels, going), take(search, going)))

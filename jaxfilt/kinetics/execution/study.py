@@ -15,11 +15,10 @@ from jaxfilt.kinetics.execution.curves import Curves, spread_ranks
 from jaxfilt.kinetics.execution.streamed import Streamed
 from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.method import Fitted, Method, Starts
-from jaxfilt.kinetics.fitting.neighbours import Guess
 from jaxfilt.kinetics.fitting.screening import Loaded, without_noise
 from jaxfilt.kinetics.fitting.starts import Library
 from jaxfilt.runtime.backend import profile
-from jaxfilt.runtime.chunks import spans, take
+from jaxfilt.runtime.chunks import put, spans, take
 from jaxfilt.runtime.executor import Executor
 from jaxfilt.runtime.hosts import Arrays
 from jaxfilt.runtime.mapped import nth_true, release
@@ -28,7 +27,15 @@ Progress = Callable[[int, int], None]
 
 _LEAST_CANDIDATES, _ENOUGH_EXAMPLES = 8192, 1024
 _VALUES_IN_CHUNK = 1 << 22
-_CALLS_AT_ONCE = 32  # of a kernel, so that the slow voxels of several can share one
+_SEARCHES_AT_ONCE = 1 << 16  # so that the slow ones of several calls can share one
+
+
+def part_size(frames: int) -> int:
+    """The most voxels that a thread works on at once.
+
+    It is not set by the number of cores, so that a run can resume on another machine.
+    """
+    return 1 << max(_VALUES_IN_CHUNK // frames, 4096).bit_length() - 1
 
 
 def _spread_out(values: np.ndarray, inside: Bool[np.ndarray, " voxels"], into: np.ndarray) -> None:
@@ -98,8 +105,8 @@ class Study:
                 break
             tried *= 8
 
-    def _screened(self, batch: Loaded) -> tuple[Loaded, Starts]:
-        match = self.library.match(batch.curves, batch.peaks, 1)
+    def _screened(self, batch: Loaded, count: int = 1) -> tuple[Loaded, Float[np.ndarray, "..."]]:
+        match = self.library.match(batch.curves, batch.peaks, count)
         return without_noise(batch, match.significance), match.starts
 
     def sample(self, count: int) -> Loaded:
@@ -108,36 +115,36 @@ class Study:
     def starts(self, dynamics: Dynamics, batch: Loaded, count: int) -> Starts:
         return from_logs(dynamics, self.library.match(batch.curves, batch.peaks, count).starts)
 
-    def _first_starts(self, dynamics: Dynamics, run: Streamed, batch: Loaded) -> Guess:
-        """From the neighbours or else the library, which also flags noise in `batch.status`."""
-        if run.neighbours is None:
-            starts = np.zeros((len(batch.peaks), len(dynamics.names)), float_type())
-            guess = Guess(starts, np.zeros(len(starts), bool))
-        else:
-            guess = run.neighbours.guess(batch)
-        if len(others := np.flatnonzero(~guess.trusted & (batch.status == Status.OK))):
-            everyone = len(others) == len(batch.peaks)
-            screened, logs = self._screened(batch if everyone else take(batch, others))
-            batch.status[others] = screened.status
-            guess.coordinates[others] = from_logs(dynamics, logs[:, 0])
-        return guess
+    def _all_starts(
+        self, method: Method, run: Streamed, batch: Loaded
+    ) -> tuple[Starts, Int[np.ndarray, " voxels"]]:
+        """And how many each voxel has: one from a neighbour, or else the library's.
+
+        The library also flags noise in `batch.status`.
+        """
+        shape = (len(batch.peaks), method.starts, len(method.dynamics.names))
+        starts, trusted = np.empty(shape, float_type()), np.zeros(shape[0], bool)
+        if run.neighbours:
+            starts[:, 0], trusted = run.neighbours.guess(batch)
+        if len(others := np.flatnonzero(~trusted & (batch.status == Status.OK))):
+            chosen = slice(None) if len(others) == len(trusted) else others
+            screened, logs = self._screened(take(batch, chosen), method.starts)
+            batch.status[chosen], starts[chosen] = screened.status, from_logs(method.dynamics, logs)
+        return starts, np.where(trusted, 1, method.starts) * (batch.status == Status.OK)
 
     def _fit(self, method: Method | None, run: Streamed, size: int, voxels: np.ndarray) -> Fitted:
         batch = self._curves.load(voxels)
-        quantities = np.full((len(voxels), 2, size), np.nan, float_type())
+        found = Fitted(np.full((len(voxels), 2, size), np.nan, float_type()), batch.status)
         if method is None:  # no example had a signal, though rounding might pass one here
-            batch.status[batch.status == Status.OK] = Status.NO_SIGNAL
-            return Fitted(quantities, batch.status)
-        first, trusted = self._first_starts(method.dynamics, run, batch)
-        tries = np.where(trusted, 1, method.starts) * (batch.status == Status.OK)
+            found.status[found.status == Status.OK] = Status.NO_SIGNAL
+            return found
+        starts, tries = self._all_starts(method, run, batch)
         for count in {1, method.starts}:
             group = np.flatnonzero(tries == count)
-            for some in spans(len(group), run.chunk.size * _CALLS_AT_ONCE // count):
+            for some in spans(len(group), max(_SEARCHES_AT_ONCE, run.chunk.size) // count):
                 chosen = some if len(group) == len(voxels) else group[some]
-                part, starts = take(batch, chosen), first[chosen, None]
-                starts = starts if count == 1 else self.starts(method.dynamics, part, count)
-                quantities[chosen], batch.status[chosen] = method.fit(run, part, starts)
-        return Fitted(quantities, batch.status)
+                put(found, chosen, method.fit(run, *take((batch, starts[:, :count]), chosen)))
+        return found
 
     def run(
         self,
@@ -148,9 +155,7 @@ class Study:
         progress: Progress | None,
     ) -> tuple[Float[np.ndarray, "2 size voxels"], Int[np.ndarray, " voxels"]]:
         """The values and deviations of `size` quantities, and each voxel's status."""
-        # Not set by the number of cores, so that a run can resume on another machine.
-        each = 1 << max(_VALUES_IN_CHUNK // self._curves.frames, 4096).bit_length() - 1
-        each = min(each, max(8192, 1 << (self.count // 8).bit_length()))
+        each = min(part_size(self._curves.frames), max(8192, 1 << (self.count // 8).bit_length()))
         each = max(each, profile().tile * jax.local_device_count())
         work = functools.partial(self._fit, method, run, size)
         return map_study(work, self._mask, each, (2, size), executor, progress)
