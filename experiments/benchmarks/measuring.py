@@ -1,7 +1,9 @@
 """Clocks, memory and tables for the benchmarks."""
 
+import compileall
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import time
@@ -56,21 +58,38 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def time_command(
-    *arguments: str | Path, cache: str | Path = "off", cores: int = 0
+    *arguments: str | Path, cache: str | Path = "off", cores: int = 0, source: Path | None = None
 ) -> tuple[float, float]:
-    """Seconds and peak GiB of a `jaxfilt` command in a new process, on all cores by default."""
-    return time_python("-m", "jaxfilt", *arguments, cache=cache, cores=cores)
+    """Seconds and peak GiB of a `jaxfilt` command in a new process, on all cores by default.
+
+    `source` is a folder with another version of the package.
+    """
+    return time_python("-m", "jaxfilt", *arguments, cache=cache, cores=cores, source=source)
 
 
 def time_python(
-    *arguments: str | Path, cache: str | Path = "off", cores: int = 0
+    *arguments: str | Path, cache: str | Path = "off", cores: int = 0, source: Path | None = None
 ) -> tuple[float, float]:
     command = [sys.executable, "-c", _MEASURE, str(cores), sys.executable]
     environment = os.environ | {"JAXFILT_CACHE": str(cache)}
+    if source:  # ahead of an installed one, and of one in the working directory
+        environment |= {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"}
     seconds, peak = map(
         float, subprocess.check_output([*command, *arguments], env=environment).split()
     )
     return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def source_of(release: str, scratch: Path) -> Path:
+    """A folder that holds a release's `jaxfilt/`: the one named, or a git revision unpacked."""
+    if (Path(release) / "jaxfilt").is_dir():
+        return Path(release).resolve()
+    archive = scratch / "release.zip"
+    command = ["git", "archive", "--output", archive, release, "jaxfilt"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+    shutil.unpack_archive(archive, scratch)
+    compileall.compile_dir(scratch, quiet=1)  # as installing does
+    return scratch
 
 
 def print_machine(*peers: str) -> None:

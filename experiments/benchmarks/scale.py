@@ -21,35 +21,43 @@ from jaxfilt.phantoms import pet_phantom
 SIDE, SLICES = 128, 160  # 2.6 million voxels
 
 
-def fit(study: Study, arguments: list, label: str, repeats: int = 1, **options: Any) -> float:
+def run(arguments: list, **options: Any) -> tuple[float, float, dict[str, Any]]:
+    """Seconds, peak GiB and the record of a command, with its cache beside its curves."""
     folder = arguments[1].parent
     command = *arguments, "--out", folder, "--overwrite"
-    seconds, peak = min(time_command(*command, **options) for _ in range(repeats))
+    seconds, peak = time_command(*command, cache=folder / "kernels", **options)
+    return seconds, peak, json.loads((folder / "run.json").read_text("utf-8"))
+
+
+def show(study: Study, file: Path, label: str, seconds: float, peak: float, record: Any) -> None:
     name, truth = next(iter(study.truth.items()))
-    found = nibabel.load(folder / f"{name}.nii.gz").get_fdata().ravel()
+    found = nibabel.load(file.with_name(f"{name}.nii.gz")).get_fdata().ravel()
     error = np.median(np.nan_to_num(np.abs(found / np.resize(truth, len(found)) - 1), nan=1))
-    machine = json.loads((folder / "run.json").read_text("utf-8"))["machine"]
-    run = f"{len(found):,}", "".join(arguments[1].suffixes), "{devices} {backend}".format(**machine)
-    print_row(
-        study.model, *run, label, f"{seconds:.1f} s", f"{peak:.2f} GiB", f"{name} {error:.2%}"
-    )
-    return seconds
+    devices = "{devices} {backend}".format(**record["machine"])
+    size = f"{len(found):,}", "".join(file.suffixes), devices, label
+    print_row(study.model, *size, f"{seconds:.1f} s", f"{peak:.2f} GiB", f"{name} {error:.2%}")
 
 
 def growth(study: Study, folder: Path) -> None:
-    cache = folder / "kernels"
     for slices in (SLICES // 10, SLICES // 2, SLICES):
         arguments = study.save(folder, (SIDE, SIDE, slices), "curves.nii.gz")
         for label in ["compiled"] * (slices == SLICES // 10) + ["cached"]:
-            fit(study, arguments, label, cache=cache)
+            show(study, arguments[1], label, *run(arguments))
 
 
 def cores(study: Study, folder: Path) -> str:
+    small = study.save(folder, (SIDE, SIDE, 2))
+    for count in (1, 2):  # fills the cache
+        run(small, cores=count)
     arguments = study.save(folder, (SIDE, SIDE, SLICES))
-    one, two = (
-        fit(study, arguments, "cached", 2, cache=folder / "kernels", cores=k) for k in (1, 2)
+    turns = [[run(arguments, cores=count) for count in (1, 2)] for _ in range(2)]
+    one, two = (min(runs, key=lambda x: x[0]) for runs in zip(*turns, strict=True))
+    for best in (one, two):
+        show(study, arguments[1], "cached", *best)
+    fitting = one[2]["timings"]["fit"] / two[2]["timings"]["fit"]
+    return (
+        f"{study.model}: two cores are {one[0] / two[0]:.2f}× one, and {fitting:.2f}× in the fit."
     )
-    return f"{study.model}: two cores are {one / two:.2f}× one."
 
 
 def stacks(folder: Path) -> None:

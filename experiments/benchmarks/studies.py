@@ -1,4 +1,4 @@
-"""Simulated studies of 120 frames."""
+"""Simulated studies: two of 120 frames, and a brain of 24 with a scanner's noise."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -20,10 +20,14 @@ _LATE = np.maximum(GRID - 15, 0)
 PLASMA = 90 * (_LATE / 11) ** 2 * np.exp(-_LATE / 11)
 PLASMA += (1 - np.exp(-_LATE / 20)) * (9 * np.exp(-_LATE / 200) + 3 * np.exp(-_LATE / 2500))
 PET_FRAMES, PET_INPUT = Frames(_STARTS, DURATIONS), InputFunction(GRID, PLASMA)
+_BRAIN_DURATIONS = np.repeat([10.0, 30, 60, 150, 300], [6, 4, 2, 2, 10])
+BRAIN_FRAMES = Frames(np.cumsum(_BRAIN_DURATIONS) - _BRAIN_DURATIONS, _BRAIN_DURATIONS)
+_HALF_LIFE = 6586.0  # of fluorine-18, in seconds
 
 
 class Study(NamedTuple):
     model: str
+    frames: Frames
     truth: dict[str, Float[np.ndarray, " voxels"]]
     curves: Float[np.ndarray, "voxels frames"]
     sd: Float[np.ndarray, "voxels frames"]
@@ -40,7 +44,7 @@ class Study(NamedTuple):
             return [*arguments, "--dt", str(ICG_STEP)]
         for flag, header, columns in (
             ("input", "time,plasma", (GRID, PLASMA)),
-            ("times", "frame_start,frame_duration", (_STARTS, DURATIONS)),
+            ("times", "frame_start,frame_duration", (self.frames.start, self.frames.duration)),
         ):
             path = folder / f"{flag}.csv"
             np.savetxt(path, np.transpose(columns), delimiter=",", header=header, comments="")
@@ -58,7 +62,7 @@ def icg_study(voxels: int, decibels: float = 40) -> Study:
     contrast, one = np.random.default_rng(0).uniform(1, 4, voxels), np.ones(voxels)
     truth = {"Kep": 0.001 * contrast, "Kpe": 0.003 * contrast, "Kp": 0.025 * one, "C0": one}
     clean = simulate("icg", truth, ICG_TIMES)
-    return Study("icg", truth, *_noisy(clean, clean * 10 ** (-decibels / 20)))
+    return Study("icg", Frames(ICG_TIMES), truth, *_noisy(clean, clean * 10 ** (-decibels / 20)))
 
 
 def two_tissue_study(voxels: int) -> Study:
@@ -69,4 +73,31 @@ def two_tissue_study(voxels: int) -> Study:
     clean = simulate("2tcm", truth, PET_FRAMES, PET_INPUT)
     peak = clean.max(axis=1, keepdims=True)
     sd = 0.05 * np.sqrt((np.abs(clean) + 0.01 * peak) * peak * 30 / DURATIONS)
-    return Study("2tcm", truth, *_noisy(clean, sd))
+    return Study("2tcm", PET_FRAMES, truth, *_noisy(clean, sd))
+
+
+def brain_study(voxels: int) -> Study:
+    """An hour of FDG in mixtures of grey and white matter, with a hot lesion in 0.2% of them.
+
+    Rates spread by a further 15%. The noise is that of counts before decay correction, with scatter
+    and a background, and comes to 20% in the last frame of the typical voxel.
+    """
+    random = np.random.default_rng(0)
+    grey, hot = random.beta(0.6, 0.5, voxels), random.random(voxels) < 0.002
+    white_and_grey = {
+        "K1": (0.05, 0.1),
+        "k2": (0.11, 0.13),
+        "k3": (0.045, 0.06),
+        "vB": (0.02, 0.05),
+    }
+    truth = {
+        name: np.interp(grey, (0, 1), ends) * random.lognormal(0, 0.15, voxels)
+        for name, ends in white_and_grey.items()
+    }
+    truth["k3"] *= np.where(hot, 4, 1)
+    clean = simulate("2tcm-irreversible", truth, BRAIN_FRAMES, PET_INPUT)
+    typical = np.median(clean, axis=0)
+    counts = clean + 0.3 * typical + 0.01 * typical[-1]
+    variance = counts * 2 ** (BRAIN_FRAMES.middle / _HALF_LIFE) / _BRAIN_DURATIONS
+    sd = 0.2 * typical[-1] * np.sqrt(variance / np.median(variance[:, -1]))
+    return Study("2tcm-irreversible", BRAIN_FRAMES, truth, *_noisy(clean, sd))
