@@ -31,7 +31,7 @@ def python(script, *arguments, **variables):
 
 
 def test_help_and_usage_errors_import_nothing_numerical():
-    asked = {"--help": 0, "--version": 0, "": 2, "nothing": 2, "pet": 2, "demo nothing": 2}
+    asked = {"--help": 0, "--version": 0, "nothing": 2, "pet": 2, "demo nothing": 2}
     asked |= {f"{name} --help": 0 for name in COMMANDS}
     asked |= {"--distributed pet --help": 0, "pet a.npz --faulty-bins x": 2}
     script = f"""

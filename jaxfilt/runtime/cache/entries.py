@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from isal import igzip
 from jax._src.config import persistent_cache_min_compile_time_secs  # for one thread alone
-from jax._src.layout import AutoLayout
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 from jaxlib import lapack
 
 from jaxfilt.runtime.cache.folder import ENTRY_SUFFIX
@@ -24,7 +24,7 @@ from jaxfilt.runtime.cache.keys import Key, KnownCodePickler
 _FORMAT_VERSION = 1
 
 # JAX 0.12 compares it by identity, so a copy would give a loaded kernel's results another type.
-copyreg.pickle(type(AutoLayout), lambda _: "AutoLayout")
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class Entry(NamedTuple):
