@@ -49,7 +49,7 @@ class Trainable(eqx.Module):
 
     start: Float[Any, "..."]  # for a covariance, its triangular root
     constraint: Constraint = eqx.field(static=True)
-    unit: Float[Any, ""] | None = None  # of a real one's steps
+    unit: Float[Any, ""] = None  # of a real one's steps
 
     def value(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         if isinstance(self.constraint, tuple):

@@ -212,7 +212,8 @@ class Augmented(StateSpaceModel):
         covariance += jnp.pad(own.covariance, (layout.size, 0))
         if layout.is_vector and own_layout.is_vector:
             return Gaussian(jnp.concatenate([prior.mean, own.mean]), covariance)
-        return Gaussian(Joint(parameters, own_layout.unflatten(own.mean)), covariance)
+        mean: Any = Joint(parameters, own_layout.unflatten(own.mean))
+        return Gaussian(mean, covariance)
 
     def transition(self, state: Float[Array, " n"], inputs: Any) -> Float[Array, " n"]:
         parameters, rest = self._split(state)

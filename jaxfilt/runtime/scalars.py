@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,11 +26,48 @@ _RANGE = 1e18  # its square still fits float32
 _needed_in_python: dict[int, frozenset[int]] = {}
 
 
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = (_names_in(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_own(function: types.FunctionType) -> bool:
+    return (function.__module__ or "").partition(".")[0] in ("jaxfilt", "equinox", "jax")
+
+
+def _tests_for_float(function: Any) -> bool:
+    function = getattr(function, "fget", function)
+    if not isinstance(function, types.FunctionType) or _is_own(function):
+        return False
+    names = _names_in(function.__code__)
+    asks = names & {"isinstance", "type"} and names & {"float", "Real", "Number"}
+    return bool(asks) or "isscalar" in names
+
+
+@functools.lru_cache(1024)
+def _has_method_that_tests_for_float(kind: type) -> bool:
+    names = (name for name in dir(kind) if name == "__call__" or not name.startswith("__"))
+    return any(_tests_for_float(getattr(kind, name, None)) for name in names)
+
+
+def _asks_for_types(tree: Any) -> bool:
+    """With `isinstance(x, float)` in a method, a tracer would take the other branch unnoticed."""
+    nodes: list[Any] = []
+
+    def visit(node: Any) -> bool:
+        nodes.append(node)
+        return False
+
+    jax.tree.leaves(tree, is_leaf=visit)
+    kinds = {type(node) for node in nodes if not eqx.is_array_like(node)}
+    return any(map(_has_method_that_tests_for_float, kinds)) or any(map(_tests_for_float, nodes))
+
+
 def _candidates(tree: Any, leaves: list[Any]) -> list[int]:
     """The places of the floats that an argument stands for as well as a constant does."""
     # The unroller folds zeros, and the ones of a matrix that is written as lists.
     places = [i for i, x in enumerate(leaves) if type(x) is float and x != 0]
-    if not places or len(places) > _MOST_FLOATS:
+    if not places or len(places) > _MOST_FLOATS or _asks_for_types(tree):
         return []
     parts = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is list)
     listed = [type(part) is list for part in parts for _ in jax.tree.leaves(part)]
@@ -61,10 +99,8 @@ def _call(function: Callable[..., T], arguments: tuple[Any, dict[str, Any]]) -> 
     key = hash((function, structure, *others))
     known = _needed_in_python.get(key, frozenset())
     for in_python in itertools.islice(_choices(known, places), _MOST_ATTEMPTS):
-        traced = set(places) - in_python
-        args, kwargs = structure.unflatten(
-            [jax.device_put(x) if i in traced else x for i, x in enumerate(leaves)]
-        )
+        traced = jax.device_put({i: leaves[i] for i in places if i not in in_python})
+        args, kwargs = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | traced).values())
         try:
             result = function(*args, **kwargs)
         except InputError:

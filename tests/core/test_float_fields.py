@@ -133,6 +133,14 @@ def test_what_float32_would_lose_is_left_to_python(formula, r, t):
     assert_allclose(found, formula(r, t), rtol=1e-6)
 
 
+def test_a_model_that_asks_for_a_floats_type_gets_a_float():
+    class Optional(Level):
+        def observation_noise(self, expected, inputs):
+            return self.r if isinstance(self.r, float) else 1.0
+
+    assert_allclose(filtered(Optional(None, 3.0)), level(3), rtol=1e-5)
+
+
 def test_a_models_own_error_is_raised_as_it_is():
     with pytest.raises(KeyError, match="missing") as raised:
         filtered(Level(lambda r, t: {}["missing"], 0.5))
