@@ -140,7 +140,8 @@ def _choose_grid(
         )
     origin = min(onset, frames.start[0])
     if origin == stops.max():  # a single sample, at the very start
-        return Grid(origin, tick, *np.zeros((2, 0), np.int64), np.ones(1, np.int64))
+        none = np.zeros(0, np.int64)
+        return Grid(origin, tick, none, none, ladder=np.ones(1, np.int64))
     if plasma is None:
         return grid_through(stops, origin, tick, may_start_earlier=False, may_add=may_add)
     through_stops = grid_through(stops, origin, tick, True, may_add)

@@ -84,7 +84,7 @@ def _one_pass(
 
 
 def chunk_of(study: int) -> Chunk:
-    return Chunk(min(chunk_for(study, False).size, 512))
+    return Chunk(min(chunk_for(study).size, 512))
 
 
 def smooth_paths(dynamics: Dynamics, variances: np.ndarray, study: int, voxels: Voxel) -> Path:

@@ -28,6 +28,7 @@ class Neighbours(NamedTuple):
     """Fitted curves, as the main components of their weighted frames.
 
     Attributes:
+        spread: The weak prior's standard deviations.
         used: False for the frames that are dropped.
         shapes: Each curve's components, over their norm.
         sizes: That norm, in the data's unit.

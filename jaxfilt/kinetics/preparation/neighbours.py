@@ -1,6 +1,6 @@
 """Makes the pilot's voxels the starts of all others, if they prove as reliable as the library."""
 
-from typing import Any
+import functools
 
 import numpy as np
 from jaxtyping import Float
@@ -23,10 +23,9 @@ _FEWEST = 32  # voxels, to be neighbours and to judge them by
 
 def _components(vectors: Float[np.ndarray, "voxels some frames"]) -> np.ndarray:
     """Orthonormal columns that come closest to spanning each voxel's vectors."""
-    bases = np.linalg.qr(vectors.mT).Q.mT.reshape(-1, vectors.shape[2])
-    if bases.shape[1] > len(bases):
-        return np.linalg.svd(bases, full_matrices=False).Vh[:_COMPONENTS].T
-    return np.linalg.eigh(bases.T @ bases).eigenvectors[:, -_COMPONENTS:]
+    some = vectors[::4]  # they are smooth, so these stand for all
+    bases = np.linalg.qr(some.mT).Q.mT.reshape(-1, vectors.shape[2])
+    return np.linalg.svd(bases, full_matrices=False).Vh[:_COMPONENTS].T
 
 
 def _least_overlap(
@@ -40,13 +39,14 @@ def _least_overlap(
 
 
 def _from_fits(method: Iterated, voxels: Voxel, search: Search) -> Neighbours:
-    dynamics, coordinates = method.dynamics, search.trial.astype(float)
+    dynamics, coordinates = method.dynamics, np.asarray(search.trial, float)
     fitted, jacobian = linearised(dynamics, coordinates, voxels.peak)
     used = ~np.isnan(voxels.curve).all(axis=0)
     weights = used / variances_of(dynamics, voxels, search, fitted)
     weight = np.median(weights / weights.max(axis=1, keepdims=True), axis=0)
     root = np.sqrt(weight)
 
+    # The Gauss-Newton step for a change in each frame, and the components that carry it.
     precision = np.linalg.inv(method.prior.assumptions.covariance.astype(float))
     weighted = jacobian * weights[:, None]
     covariance = np.linalg.pinv(weighted @ jacobian.mT + precision, hermitian=True)
@@ -57,28 +57,35 @@ def _from_fits(method: Iterated, voxels: Voxel, search: Search) -> Neighbours:
     norms = np.linalg.norm(shapes, axis=1)
     shapes /= norms[:, None]
 
+    # The same for a curve's shape in place of the fitted one, with the prior's pull.
     by_shape = by_weighted_frame @ components * norms[:, None, None]
     pull = covariance @ precision @ (coordinates - voxels.centre)[..., None]
     at_zero = -by_shape @ shapes[..., None] - pull
     # `scaled_by` need not scale the curve exactly, as where blood takes the place of tissue.
     growth = (scaled_by(dynamics, coordinates, np.full(len(fitted), 1.001)) - coordinates) / 0.001
     by_size = by_frame @ (fitted[..., None] - jacobian.mT @ growth[..., None])
-    gains = np.concatenate([by_shape, at_zero, by_size], axis=2)
 
     measured = np.where(np.isnan(voxels.curve), fitted, voxels.curve) * root @ components
-    arrays = (np.sqrt(method.reach), components * root[:, None], coordinates, shapes.T)
-    arrays += (norms * voxels.peak, gains)
-    narrowed: Any = (np.ascontiguousarray(x, voxels.curve.dtype) for x in arrays)
+    narrow = functools.partial(np.ascontiguousarray, dtype=voxels.curve.dtype)
     return Neighbours(
-        dynamics, *narrowed, used=used, least_overlap=_least_overlap(measured, shapes)
+        dynamics,
+        spread=np.sqrt(method.reach),
+        projection=narrow(components * root[:, None]),
+        coordinates=narrow(coordinates),
+        shapes=narrow(shapes.T),
+        sizes=narrow(norms * voxels.peak),
+        gains=narrow(np.concatenate([by_shape, at_zero, by_size], axis=2)),
+        used=used,
+        least_overlap=_least_overlap(measured, shapes),
     )
 
 
 def try_neighbours(
     method: Iterated, run: Streamed, sample: Loaded, pilot: Pilot
 ) -> tuple[Neighbours, Search] | None:
-    """With the searches that they start, each voxel's from the others. None if they find fewer of
-    the best minima than the library's starts do.
+    """The neighbours, and the sample's searches from them, in which no voxel is its own.
+
+    None if they miss more of the best minima than the library's starts do, beyond a single one.
     """
     good = pilot.search.status == Status.OK
     if np.count_nonzero(good) < _FEWEST:
@@ -94,5 +101,5 @@ def try_neighbours(
         return None
     found, reached = run.from_each(method, take(voxels, trusted), starts[trusted, None])
     costs = costs[trusted]
-    by_library = missed(costs[:, : method.starts], costs)
-    return (neighbours, found) if missed(reached, costs) <= by_library else None
+    allowed = max(missed(costs[:, : method.starts], costs), 1 / len(costs))
+    return (neighbours, found) if missed(reached, costs) <= allowed else None
