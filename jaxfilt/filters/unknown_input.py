@@ -106,6 +106,7 @@ class UnknownInputFilter(VectorFilter[UnknownInputState]):
             gram, evidence = factorise(information), matmul(news.residual, weighted)
             unknown, unknown_covariance = gram.solve(evidence), gram.inverse()
             # Take back the part of Kalman's correction that the input explains.
+            assert update.gain is not None
             leak = matmul(update.gain, columns)
             mean -= matmul(leak, unknown)
             covariance = symmetric(covariance + matmul(leak, unknown_covariance, leak.T))

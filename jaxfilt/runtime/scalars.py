@@ -59,7 +59,7 @@ def _asks_for_types(tree: Any) -> bool:
         return False
 
     jax.tree.leaves(tree, is_leaf=visit)
-    kinds = {type(node) for node in nodes if not eqx.is_array_like(node)}
+    kinds: set[Any] = {type(node) for node in nodes if not eqx.is_array_like(node)}
     return any(map(_has_method_that_tests_for_float, kinds)) or any(map(_tests_for_float, nodes))
 
 

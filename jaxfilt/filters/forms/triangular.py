@@ -30,7 +30,7 @@ class Factored(NamedTuple):
 
     @property
     def variances(self) -> Float[Array, " n"]:
-        """Without the core's small entries, and so only as a scale."""
+        """From the core's diagonal alone, and so only as a scale."""
         return matmul(self.basis * self.basis, jnp.abs(diagonal(self.core)))
 
     def mapped(self, matrix: Float[Array, "m n"]) -> "Factored":
@@ -55,7 +55,7 @@ def factored(matrix: Float[Array, "n n"]) -> tuple[Factored, Float[Array, " n"]]
     fixed = lax.stop_gradient(matrix)
     basis = factorise(fixed).lower
     inverse = Factored(basis, fixed).coordinates(jnp.eye(len(matrix), dtype=matrix.dtype))
-    whitened = Factored(inverse, matrix)
+    whitened = Factored(inverse, matrix)  # the covariance of z
     errors = rounding(matrix) * lax.stop_gradient(whitened.variances)
     core, roots = whitened.matrix, jnp.sqrt(errors)
     core = symmetric(_zeroed(core, jnp.abs(core) < roots[:, None] * roots))
