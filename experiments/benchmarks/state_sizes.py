@@ -16,7 +16,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxfilt
-from experiments.benchmarks.measuring import print_machine, print_row, start_jax, time_kernel
+from experiments.benchmarks.measuring import (
+    Timing,
+    print_machine,
+    print_row,
+    start_jax,
+    time_kernel,
+)
 from experiments.benchmarks.paper_filters import on_all_devices
 from jaxfilt.filters import ExtendedKalmanFilter
 
@@ -84,7 +90,7 @@ def plain_filter(model: Model, series: jax.Array) -> tuple[jax.Array, jax.Array]
     return mean, fits.sum()
 
 
-def dynamax_filter(model: Model, series: jax.Array) -> tuple[jax.Array, jax.Array]:
+def dynamax_filter(model: Model, fields: list[str], series: jax.Array) -> list[jax.Array]:
     from dynamax import nonlinear_gaussian_ssm as peer
 
     # dynamax's prior is for the first frame, and jaxfilt's for the one before.
@@ -93,8 +99,15 @@ def dynamax_filter(model: Model, series: jax.Array) -> tuple[jax.Array, jax.Arra
     start = model.transition(mean), F @ P @ F.T + model.Q
     f, h = (lambda x: model.transition(x)), (lambda x: model.observe(x))
     parameters = peer.ParamsNLGSSM(*start, f, model.Q, h, model.R)
-    found = peer.extended_kalman_filter(parameters, series, output_fields=["filtered_means"])
-    return found.filtered_means[-1], found.marginal_loglik
+    found = peer.extended_kalman_filter(parameters, series, output_fields=fields)
+    return [found.marginal_loglik, *(getattr(found, name)[-1] for name in fields)]
+
+
+def time_dynamax(model: Model, series: jax.Array, fields: list[str], repeats: int) -> Timing:
+    """The faster of one device and all."""
+    batched = jax.vmap(functools.partial(dynamax_filter, model, fields))
+    calls = (functools.partial(jax.jit(f), series) for f in (batched, on_all_devices(batched)))
+    return min((time_kernel(call, repeats) for call in calls), key=lambda timing: timing.seconds)
 
 
 class Row(NamedTuple):
@@ -119,17 +132,16 @@ def measure(kind: str, n: int, m: int) -> Row:
     plain_first = first_call(lambda: plain(model, series)) if n <= 32 else math.nan
     repeats = 20 if kind == "linear" and n <= 32 else 3
     ours = time_kernel(run, repeats)
-    batched = jax.vmap(functools.partial(dynamax_filter, model))
-    forms = map(jax.jit, (batched, on_all_devices(batched)))
-    peer = min(
-        (time_kernel(functools.partial(f, series), repeats) for f in forms), key=lambda x: x[0]
-    )
-    difference = np.median(np.abs(ours.result.log_likelihood / peer.result[1] - 1))
+    fields = ["filtered_means", "filtered_covariances"]
+    peer = time_dynamax(model, series, fields[:1], repeats)
+    whole = time_dynamax(model, series, fields, repeats) if kind == "linear" else None
+    difference = np.median(np.abs(ours.result.log_likelihood / peer.result[0] - 1))
     print_row(
         kind,
         f"{n}, {m}",
         f"{ours.seconds * 1e3:.3g} ms",
         f"{peer.seconds / ours.seconds:.1f}×",
+        f"{whole.seconds / ours.seconds:.1f}×" if whole else "",
         f"{our_first:.1f} s",
         f"{our_first / plain_first:.1f}×" if n <= 32 else "",
         f"{difference:.0e}",
@@ -164,7 +176,15 @@ def main() -> None:
     for warm in (plain_filter, functools.partial(jaxfilt.run_filter, ExtendedKalmanFilter())):
         model, series = problem("dense tanh", 3, 2)
         warm(model, series[0])  # so that no first call below pays for importing
-    columns = "Run", "Lead over dynamax", "First call", "Against plain JAX", "Difference", "Flagged"
+    columns = (
+        "Run",
+        "Lead over dynamax",
+        "With its covariance",
+        "First call",
+        "Against plain JAX",
+        "Difference",
+        "Flagged",
+    )
     print_row("Model", "States, measurements", *columns, header=True)
     rows = {}
     for kind in KINDS:

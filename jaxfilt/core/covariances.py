@@ -82,15 +82,20 @@ def _is_invalid(
 
 
 def _check_covariance(matrix: np.ndarray, name: str, beside: np.ndarray | float) -> None:
-    spreads = np.sqrt(np.maximum(np.abs(np.diag(matrix)), beside))
+    variances = matrix.diagonal()
+    if np.count_nonzero(matrix) == np.count_nonzero(variances > 0):  # as it mostly is
+        return
+    spreads = np.sqrt(np.maximum(np.abs(variances), beside))
     scale = np.where(spreads > 0, spreads, 1)
     scaled = matrix / np.outer(scale, scale)
     if np.any(np.abs(scaled - scaled.T) > _SLACK):
         raise InputError(f"{name} is not symmetric. Give a covariance, not its root.", "model")
-    if np.linalg.eigvalsh(scaled)[0] < -_SLACK:
+    try:
+        np.linalg.cholesky(scaled + _SLACK * np.eye(len(scaled)))
+    except np.linalg.LinAlgError:
         raise InputError(
             f"{name} is not positive semi-definite: it gives a negative variance.", "model"
-        )
+        ) from None
 
 
 def check_matrices(model: Any) -> None:

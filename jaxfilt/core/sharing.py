@@ -58,7 +58,7 @@ class Survey(NamedTuple):
 
 def survey(filter: Filter, model: Any, inputs: Any, shape: tuple[int, ...]) -> Survey:
     """From a trace of one step, made once for each kind of model. `shape` is that of a series."""
-    if not (isinstance(filter, Filter) and math.prod(shape)):
+    if not (isinstance(filter, Filter) and all(shape)):
         return Survey(math.inf, False)
     arrays, outline = split_arrays((filter, model, inputs))
     kinds = tuple(map(jax.typeof, arrays))

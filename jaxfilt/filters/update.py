@@ -42,7 +42,11 @@ class Linearisation(NamedTuple):
 
     def spread(self, covariance: Float[Array, "n n"]) -> Float[Array, "m m"]:
         """The part of the function's covariance that is linear in x."""
-        return symmetric(self.times(self.cross(covariance).T).T)
+        return symmetric(self.unmirrored_spread(covariance))
+
+    def unmirrored_spread(self, covariance: Float[Array, "n n"]) -> Float[Array, "m m"]:
+        """Symmetric but for rounding, which saves a pass where the caller mirrors a sum."""
+        return self.times(self.cross(covariance).T).T
 
 
 class Innovation(NamedTuple):

@@ -39,8 +39,8 @@ def usable_cores() -> int:
 def configure_cpu(cores: int | None = None) -> None:
     """Set JAX up for batches of small filters on the CPU, as the command line does.
 
-    It makes each core a device, has XLA compile time loops as single kernels, and lets threads
-    run kernels side by side. This holds for the whole process, and must happen before JAX computes
+    It makes each core a device, lets threads run kernels side by side, and has loops fill the
+    widest vector registers. This holds for the whole process, and must happen before JAX computes
     anything. Your own settings win.
 
     Args:

@@ -14,12 +14,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import func as func_dialect
 
 from jaxfilt.runtime.fusion import identity_primitive
 from jaxfilt.runtime.jaxprs import BOUNDARY
 
 T = TypeVar("T")
+func: Any = func_dialect  # its stubs lack the builders that it adds
 
 _NAME = "loop_kernels"
 _LOOP, _UNSUPPORTED = 1, 2
@@ -112,7 +113,7 @@ def _outside_uses(operation: Any, own: set[Any] | None = None) -> Iterator[tuple
 
 
 def _set_attributes(call: Any, **values: str) -> None:
-    attributes = {name: ir.StringAttr.get(value) for name, value in values.items()}
+    attributes: Any = {name: ir.StringAttr.get(value) for name, value in values.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
 
 

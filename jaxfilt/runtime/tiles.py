@@ -21,6 +21,7 @@ from jaxfilt.runtime.unroll import Cost, Rewritten, rewrite
 T = TypeVar("T")
 
 FEWEST_LANES = 16  # the widest vector register's
+_SECONDS_TO_SHARD = 5e-4  # what handing the arguments to other devices takes
 _SHARED_PART = 1 / 16  # of a tile's work that may be the same in all tiles
 
 
@@ -63,6 +64,7 @@ def _map(program: Rewritten | None, function: Callable[..., T], voxels: Any, sha
     tiles = -(-count // tile)
     if tile > profile().tile:  # equal parts, as a last tile could be mostly padding
         tile = min(-(-count // (tiles * FEWEST_LANES)) * FEWEST_LANES, count)
+    sharded &= program is None or program.cost.seconds_to_run(count) > _SECONDS_TO_SHARD
     rounds = -(-tiles // (jax.local_device_count() if sharded else 1))
     devices = jax.local_devices()[: -(-tiles // rounds)]  # no more than shorten the run
     padding = -count % (tile * len(devices))

@@ -10,6 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfilt import map_voxels
+from jaxfilt.runtime import tiles
+
+
+@pytest.fixture(autouse=True)
+def sharded_however_small(monkeypatch):
+    monkeypatch.setattr(tiles, "_SECONDS_TO_SHARD", -1)
 
 
 def weighted(weights, row):
@@ -65,6 +71,8 @@ assert all(jax.config.values[name] == value for name, value in before[1].items()
 def test_a_dozen_cores_share_awkward_counts_quietly():
     script = """
 import jax, jaxfilt, numpy as np
+from jaxfilt.runtime import tiles
+tiles._SECONDS_TO_SHARD = -1
 jaxfilt.configure_cpu(12)
 assert jax.local_device_count() == 12
 for count in (700, 1024, 1301):

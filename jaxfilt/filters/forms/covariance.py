@@ -70,7 +70,7 @@ class CovarianceForm(Form[Gaussian]):
         return factorise(belief.covariance)
 
     def spread(self, belief: Gaussian, linear: Linearisation) -> Float[Array, "m m"]:
-        return linear.spread(belief.covariance)
+        return linear.unmirrored_spread(belief.covariance)
 
     def predict(
         self,

@@ -8,8 +8,8 @@ import itertools
 import math
 
 # Sums of up to this many terms are written out, which keeps the lanes in the innermost loop.
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from jaxfilt.runtime.jaxprs import bind, equations_within
 from jaxfilt.runtime.unroll.rules import REDUCTIONS, is_elementwise
 
 _MOST_TERMS = 32
+_FEWEST_LIBRARY_TERMS = 8
 _SMALLEST_STORED_PRODUCT = 512  # in multiplications
 
 # Their axes are counted from the front, so the lanes simply ride along.
@@ -56,14 +57,18 @@ def _terms(product: JaxprEqn) -> int:
     return math.prod(left.shape[axis] for axis in product.params["dimension_numbers"][0][0])
 
 
-def is_stored(equation: JaxprEqn) -> bool:
-    """Whether its rule has XLA compute the result by itself."""
-    if equation.primitive.name != "dot_general":
-        return False
-    size = equation.outvars[0].aval.size  # type: ignore[attr-defined]
-    return (
-        1 < _terms(equation) <= _MOST_TERMS and _terms(equation) * size >= _SMALLEST_STORED_PRODUCT
-    )
+def _uses_library(product: JaxprEqn, has_lanes: Sequence[bool]) -> bool:
+    """It is the faster on large matrices, but ends a loop's kernel, and wants the lanes first."""
+    if all(has_lanes):
+        return _terms(product) > 2 * _MOST_TERMS
+    longest = max(product.outvars[0].aval.shape, default=1)  # type: ignore[attr-defined]
+    wide = longest > _MOST_TERMS and _terms(product) >= _FEWEST_LIBRARY_TERMS
+    return _terms(product) > _MOST_TERMS or wide
+
+
+def _is_large(product: JaxprEqn) -> bool:
+    size = product.outvars[0].aval.size  # type: ignore[attr-defined]
+    return _terms(product) > 1 and _terms(product) * size >= _SMALLEST_STORED_PRODUCT
 
 
 def _written_out(a: Array, b: Array) -> Array:
@@ -80,7 +85,7 @@ def _by_library(a: Array, b: Array, precision: Any) -> Array:
     return jnp.einsum(f"bik{left},bjk{right}->bij{left or right}", *operands, precision=precision)
 
 
-def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
+def _product(equation: JaxprEqn, library: bool, a: Array, b: Array) -> Array:
     summed, batched = equation.params["dimension_numbers"]
     output: Any = equation.outvars[0].aval
 
@@ -90,9 +95,11 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
         shape = [math.prod(x.shape[axis] for axis in group) for group in groups]
         return x.transpose([axis for group in groups for axis in group]).reshape(shape)
 
+    if library and a.shape[-1] == b.shape[-1] == 1:
+        return bind(equation, [a[..., 0], b[..., 0]])[0][..., None]
     a, b = as_rows(a, 0), as_rows(b, 1)
-    store = stored if is_stored(equation) else jnp.asarray
-    if a.shape[2] > _MOST_TERMS:
+    store = stored if _is_large(equation) else jnp.asarray
+    if library:
         result = _by_library(a, b, equation.params["precision"])
     elif a.shape[-1] == b.shape[-1] == 1:  # without lanes, the rows of b take their place
         result = store(_written_out(a, b.transpose(0, 3, 2, 1)))
@@ -141,6 +148,8 @@ def _rearrange(equation: JaxprEqn, x: Array, *others: Array) -> Any:
 _REARRANGED = frozenset(
     ["broadcast_in_dim", "dynamic_slice", "gather", "pad", "reshape", "slice", "transpose"]
 )
+# A consumer reads through them. One that slices at a varying place is better off stored.
+_FREE = _REARRANGED - {"dynamic_slice", "pad"} | {"rev", "squeeze"}
 
 
 def is_plain(aval: Any) -> bool:
@@ -155,7 +164,7 @@ def array_rule(equation: JaxprEqn, has_lanes: list[bool]) -> Callable[..., list[
         return None
     rule: Rule
     if name == "dot_general" and len({aval.dtype for aval in avals}) == 1:
-        rule = functools.partial(_product, equation)
+        rule = functools.partial(_product, equation, _uses_library(equation, has_lanes))
     elif name in REDUCTIONS:
         rule = functools.partial(_reduce, equation)
     elif not any(has_lanes):
@@ -178,26 +187,38 @@ def array_rule(equation: JaxprEqn, has_lanes: list[bool]) -> Callable[..., list[
     return apply
 
 
-def work_and_reads(equation: JaxprEqn) -> tuple[float, float]:
-    """The operations for each entry of the result, and how often it reads those of an argument."""
+class Effort(NamedTuple):
+    """The fields of a `Node` that say what it costs."""
+
+    work: float
+    reads: float
+    is_stored: bool = False
+
+
+def effort_of(equation: JaxprEqn, has_lanes: Sequence[bool]) -> Effort:
+    """Of an equation that has a rule."""
     name, size = equation.primitive.name, equation.outvars[0].aval.size  # type: ignore[attr-defined]
     inputs: list[Any] = [x.aval for x in equation.invars]
+    if name == "dot_general" and _uses_library(equation, has_lanes):
+        return Effort(2 * _terms(equation), 1, is_stored=True)
+    # Each term of a written-out sum would get a copy of the code for its argument.
     if name == "dot_general":
-        return 2 * _terms(equation), _MOST_TERMS
+        return Effort(2 * _terms(equation), _MOST_TERMS, _is_large(equation))
     if name in REDUCTIONS:
-        return inputs[0].size / size, _MOST_TERMS  # each term would get a copy of its code
+        return Effort(inputs[0].size / size, _MOST_TERMS)
     smallest = min((aval.size for aval in inputs if aval.ndim), default=size)
-    moves = name in _REARRANGED - {"dynamic_slice", "pad"} or name in ("rev", "squeeze")
-    return not moves, size / smallest if name == "broadcast_in_dim" or is_elementwise(name) else 1
+    repeats = name == "broadcast_in_dim" or is_elementwise(name)
+    return Effort(name not in _FREE, size / smallest if repeats else 1)
 
 
 def arithmetic(closed_jaxpr: Any) -> float:
     """The operations of a traced function; infinite if it has any without a rule here."""
     total = 0.0
     for equation in equations_within(closed_jaxpr):
-        name = equation.primitive.name
-        if array_rule(equation, [k == 0 for k in range(len(equation.invars))]):
-            total += work_and_reads(equation)[0] * sum(x.aval.size for x in equation.outvars)  # type: ignore[attr-defined]
-        elif name not in ("jit", "custom_jvp_call", "iota"):
+        has_lanes = [k == 0 for k in range(len(equation.invars))]
+        if array_rule(equation, has_lanes):
+            size = sum(x.aval.size for x in equation.outvars)  # type: ignore[attr-defined]
+            total += effort_of(equation, has_lanes).work * size
+        elif equation.primitive.name not in ("jit", "custom_jvp_call", "iota"):
             return math.inf
     return total

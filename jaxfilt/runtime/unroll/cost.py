@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxfilt.runtime.unroll.graph import Node
 
-# Measured on one x86 core, on filters of 2 to 32 states. Only their ratio matters.
+# Measured on one x86 core, on filters of 2 to 32 states.
 _SECONDS_TO_COMPILE = 2e-3  # one operation
 _SECONDS_TO_RUN = 1.5e-11  # one operation in one lane
 

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxfilt.runtime.jaxprs import bind, equations_within, interpret
 from jaxfilt.runtime.lapack import lapack_calls, safe_vmap
-from jaxfilt.runtime.unroll.arrays import array_rule, is_plain, is_stored, work_and_reads
+from jaxfilt.runtime.unroll.arrays import array_rule, effort_of, is_plain
 from jaxfilt.runtime.unroll.emit import evaluate, needed_by
 from jaxfilt.runtime.unroll.graph import Graph, Node
 from jaxfilt.runtime.unroll.indexing import picks_one_row
@@ -157,11 +157,11 @@ class Program:
         graph, avals = self._graph, [x.aval for x in equation.outvars]
         nodes = [as_whole(graph, argument).node for argument in arguments]
         name = _name_of(equation)
-        rule = array_rule(equation, [node.has_lanes for node in nodes])
+        rule = array_rule(equation, has_lanes := [node.has_lanes for node in nodes])
         if rule is not None and len(avals) == 1:
             node = graph.apply(lambda *xs: rule(*xs)[0], nodes, avals[0].dtype, name)
-            node.size, (node.work, node.reads) = avals[0].size, work_and_reads(equation)
-            node.is_stored = is_stored(equation)
+            node.size = avals[0].size
+            node.work, node.reads, node.is_stored = effort_of(equation, has_lanes)
             return [Whole(node, avals[0].shape)]
         vmap = safe_vmap if any(lapack_calls(equation)) else jax.vmap
         operation = rule or (lambda *xs: bind(equation, xs))
@@ -172,7 +172,7 @@ class Program:
         results: list[Value] = []
         for k, aval in enumerate(avals):
             node = self._graph.output(call, k, aval.dtype, has_lanes[k])
-            node.size = aval.size
+            node.size, node.is_stored = aval.size, bool(call.inner)
             results.append(Whole(node, aval.shape))
         return results
 
