@@ -33,13 +33,13 @@ def is_invalid_covariance(
     """
     matrix, beside = lax.stop_gradient((matrix.astype(jnp.result_type(matrix, float)), beside))
     variances = diagonal(matrix)
-    negative = variances < 0
+    below = variances < 0
     if beside is not None:
-        negative = jnp.where(negative, beside < variances * (-1 / _SLACK), False)
-    if among is not None:
-        negative = jnp.where(negative, among, False)
+        below = beside < jnp.where(below, variances * (-1 / _SLACK), -jnp.inf)
+    # Where the variances are constants, the first test folds the second away.
+    negative = jnp.any(variances < 0) & jnp.any(below if among is None else below & among)
     if len(matrix) == 1:
-        return negative[0]
+        return negative
     suspect = _test_if(is_correlated(matrix), lambda: _is_invalid(matrix, variances, nan=True))
 
     def in_context() -> Array:
@@ -47,7 +47,7 @@ def is_invalid_covariance(
         sizes = diagonal(part) if beside is None else jnp.maximum(diagonal(part), beside)
         return _is_invalid(part, sizes)
 
-    return jnp.any(negative) | _test_if(suspect, in_context)
+    return negative | _test_if(suspect, in_context)
 
 
 def is_invalid_start(covariance: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -46,6 +46,11 @@ def _within(operation: Any) -> Iterator[Any]:
             yield from (inner.operation for inner in list(block))
 
 
+def _is_long_sum(reduction: Any) -> bool:
+    terms = reduction.operands[0].type
+    return str(terms.element_type) != "i1" and math.prod(terms.shape) > _LONGEST_SUM
+
+
 class _Marker:
     def __init__(self, context: Any) -> None:
         self._module, self._symbols = context.module, context.symbol_table
@@ -59,8 +64,8 @@ class _Marker:
                 found = functools.reduce(operator.or_, map(self._contents, _within(function)))
                 function.attributes[_CONTENTS] = ir.StringAttr.get(str(found))
             return int(function.attributes[_CONTENTS].value)
-        long = kind == "reduce" and math.prod(operation.operands[0].type.shape) > _LONGEST_SUM
-        own = _LOOP if kind == "while" else _UNSUPPORTED * (long or kind not in _SUPPORTED)
+        supported = kind in _SUPPORTED and not (kind == "reduce" and _is_long_sum(operation))
+        own = _LOOP if kind == "while" else 0 if supported else _UNSUPPORTED
         return functools.reduce(operator.or_, map(self._contents, _within(operation)), own)
 
     def mark(self, operation: Any) -> None:

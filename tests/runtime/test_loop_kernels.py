@@ -20,6 +20,7 @@ STEPS = {
     "special functions": (lambda x: 0.5 + sum(f(x) for f in FUNCTIONS) / 100, 1),
     "unused start": (jnp.ones_like, 1),
     "gathers and windows": (lambda x: jnp.cumsum(x[jnp.argmax(x[:, 0] > 9) - 1][::-1]) * x / 99, 1),
+    "long test": (lambda x: x + jnp.any(x > 0.69, 0), 1),
     "long sum": (lambda x: x - x.mean(0) / 2, 0),
     "product": (lambda x: x @ x[:64] / 64, 0),
     "sort": (jnp.sort, 0),

@@ -6,8 +6,6 @@
 import functools
 import itertools
 import math
-
-# Sums of up to this many terms are written out, which keeps the lanes in the innermost loop.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +18,7 @@ from jaxfilt.runtime.fusion import stored
 from jaxfilt.runtime.jaxprs import bind, equations_within
 from jaxfilt.runtime.unroll.rules import REDUCTIONS, is_elementwise
 
+# Sums of up to this many terms are written out, which keeps the lanes in the innermost loop.
 _MOST_TERMS = 32
 _FEWEST_LIBRARY_TERMS = 8
 _SMALLEST_STORED_PRODUCT = 512  # in multiplications
@@ -47,7 +46,10 @@ def _reduce(equation: JaxprEqn, x: Array) -> Any:
     combine = getattr(lax, f"bitwise_{name}" if name in ("and", "or") else name)
     if not all(0 < x.shape[axis] <= _MOST_TERMS for axis in axes):
         return bind(equation, [x])
+    terms = 1
     for axis in axes:
+        if (terms := terms * x.shape[axis]) > _MOST_TERMS:  # fused, the sums would multiply out
+            x, terms = stored(x), x.shape[axis]
         x = functools.reduce(combine, lax.split(x, [1] * x.shape[axis], axis))
     return x.reshape(*output.shape, x.shape[-1])  # type: ignore[attr-defined]
 
@@ -163,9 +165,11 @@ def array_rule(equation: JaxprEqn, has_lanes: list[bool]) -> Callable[..., list[
     if not all(hasattr(aval, "dtype") and is_plain(aval) for aval in avals):
         return None
     rule: Rule
-    if name == "dot_general" and len({aval.dtype for aval in avals}) == 1:
+    dtype = avals[0].dtype if len({aval.dtype for aval in avals}) == 1 else None
+    wide = dtype is not None and dtype.itemsize >= 4  # XLA sums narrower types in a wider one
+    if name == "dot_general" and wide:
         rule = functools.partial(_product, equation, _uses_library(equation, has_lanes))
-    elif name in REDUCTIONS:
+    elif name in REDUCTIONS and (wide or dtype == np.bool_):
         rule = functools.partial(_reduce, equation)
     elif not any(has_lanes):
         return None
