@@ -16,6 +16,9 @@ import jax
 
 import jaxfilt
 
+# `configure_cpu` adds to them. A release that inherited those would leave out its own, and crawl.
+_USERS_FLAGS = os.environ.get("XLA_FLAGS", "")
+
 
 class Timing(NamedTuple):
     seconds: float  # the best of the repeats
@@ -71,7 +74,7 @@ def time_python(
     *arguments: str | Path, cache: str | Path = "off", cores: int = 0, source: Path | None = None
 ) -> tuple[float, float]:
     command = [sys.executable, "-c", _MEASURE, str(cores), sys.executable]
-    environment = os.environ | {"JAXFILT_CACHE": str(cache)}
+    environment = os.environ | {"JAXFILT_CACHE": str(cache), "XLA_FLAGS": _USERS_FLAGS}
     if source:  # ahead of an installed one, and of one in the working directory
         environment |= {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"}
     seconds, peak = map(
