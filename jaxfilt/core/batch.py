@@ -45,9 +45,14 @@ def _map(function: Callable[..., T], voxels: Any, unroll: bool | None, padded: b
     # Padding and sharding a large batch as a whole takes longer than filtering it.
     size = chunk if count > 2 * chunk else shared_size(count) if padded else count
     options: Any = {"unroll": unroll, "runs": 16 ** round(math.log(max(count, size), 16))}
-    if jax.default_backend() == "cpu" and size != count:
-        # Traced values cannot leave JAX, and are found out when the first chunk is collected.
-        with contextlib.suppress(jax.errors.TracerArrayConversionError):
+    at_hand = all(
+        getattr(x, "is_fully_addressable", True)
+        for x in jax.tree.leaves(voxels)
+        if not is_traced(x)
+    )
+    if jax.default_backend() == "cpu" and size != count and at_hand:
+        # Tracers and random keys cannot leave JAX, and are found out with the first chunk.
+        with contextlib.suppress(TypeError):
             results = map_chunks(
                 function, Chunk(size), *jax.tree.map(np.asarray, voxels), **options
             )

@@ -135,7 +135,9 @@ def _factorise_diagonal(matrix: Float[Array, "n n"]) -> Factors:
 
 
 def _change_of_factors(_: Factors, matrix: Array, change: Array) -> Factors:
-    return jax.jvp(factorise, (matrix,), (change,))[1]
+    """Not through `factorise`, whose branch cannot be transposed once it is batched."""
+    by_columns = functools.partial(_by_columns, thresholds=rounding(matrix) * diagonal(matrix))
+    return jax.jvp(by_columns, (matrix,), (change,))[1]
 
 
 def factorise_often_diagonal(matrix: Float[Array, "n n"]) -> Factors:

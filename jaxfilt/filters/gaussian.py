@@ -21,8 +21,8 @@ from jaxfilt.filters.angles import continuous, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of, transition_of
 from jaxfilt.filters.forms.base import Form
 from jaxfilt.filters.forms.covariance import CovarianceForm, GaussianState
-from jaxfilt.filters.forms.square_root import SquareRootForm
-from jaxfilt.filters.update import Linearisation
+from jaxfilt.filters.forms.square_root import SquareRootForm, SquareRootState
+from jaxfilt.filters.update import Linearisation, Pushed
 from jaxfilt.filters.vectors import Flattened, VectorFilter
 
 Forgetting = Callable[[Any, Gaussian, Float[Array, " m"]], tuple[Float[Array, ""], Any]]
@@ -36,7 +36,7 @@ def linearise(
     value, jacobian = function(belief.mean), jax.jacfwd(function)(belief.mean)
     if order == 1:
         remainder = jnp.zeros(2 * value.shape, value.dtype)
-        return Linearisation(value, jacobian, remainder, cheap_push(function, belief.mean))
+        return Pushed(value, jacobian, remainder).by(cheap_push(function, belief.mean))
     bent = matmul(jax.jacfwd(jax.jacfwd(function))(belief.mean), belief.covariance)
     remainder = matmul(bent.reshape(len(value), -1), bent.mT.reshape(len(value), -1).T) / 2
     return Linearisation(value + jnp.sum(diagonal(bent), 1) / 2, jacobian, remainder)
@@ -69,7 +69,7 @@ class GaussianFilter(VectorFilter[GaussianState]):
     def _form(self) -> Form:
         return SquareRootForm() if self.square_root else CovarianceForm()
 
-    def _start(self, start: Gaussian) -> GaussianState:
+    def _init_on_vectors(self, start: Gaussian) -> GaussianState:
         mean, covariance = start
         failure = jnp.where(is_invalid_start(covariance), int(Status.INVALID_COVARIANCE), 0)
         memory = self._first_memory(jnp.zeros((), mean.dtype))
@@ -77,9 +77,10 @@ class GaussianFilter(VectorFilter[GaussianState]):
         return self._form.adopt(state)
 
     def _resumed(self, state: Any) -> GaussianState:
-        return self._form.adopt(state)
+        ours = isinstance(state, GaussianState | SquareRootState)
+        return self._form.adopt(state) if ours else state
 
-    def _step(
+    def _step_on_vectors(
         self, model: Flattened, state: GaussianState, observation: Observation
     ) -> tuple[GaussianState, StepInfo]:
         form, inputs, memory = self._form, observation.inputs, state.memory
@@ -92,7 +93,7 @@ class GaussianFilter(VectorFilter[GaussianState]):
             predicted = form.predict(belief, moved, spread, factor, process_noise)
             observe = observation_of(model, inputs)
             observe = continuous(model.subtract_observations, observe, predicted.mean)
-            observed = self.linearise(observe, predicted)
+            observed, _ = self._transform(observe, predicted)
             value = measurement_near(model, observation.value, observed.value)
             return predicted, observed, noise_of(model, observed.value, inputs), value
 

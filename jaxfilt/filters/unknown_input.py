@@ -68,8 +68,8 @@ class UnknownInputFilter(VectorFilter[UnknownInputState]):
         self.input_matrix = input_matrix if input_matrix is not None and input_matrix.size else None
         self.by_frame = by_frame
 
-    def _start(self, start: Gaussian) -> UnknownInputState:
-        state = KalmanFilter()._start(start)
+    def _init_on_vectors(self, start: Gaussian) -> UnknownInputState:
+        state = KalmanFilter()._init_on_vectors(start)
         inputs = 0 if self.input_matrix is None else self.input_matrix.shape[1]
         nothing = jnp.zeros(inputs, state.mean.dtype)
         return UnknownInputState(
@@ -79,7 +79,7 @@ class UnknownInputFilter(VectorFilter[UnknownInputState]):
     def status(self, state: UnknownInputState) -> Int[Array, ""]:
         return KalmanFilter().status(state)
 
-    def _step(
+    def _step_on_vectors(
         self, model: StateSpaceModel, state: UnknownInputState, observation: Observation
     ) -> tuple[UnknownInputState, StepInfo]:
         value, inputs = observation

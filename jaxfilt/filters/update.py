@@ -1,7 +1,6 @@
 """The measurement update of a Gaussian belief."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxfilt.core.linalg import (
 )
 from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status
+from jaxfilt.core.tangents import Push
 
 
 class Linearisation(NamedTuple):
@@ -29,16 +29,14 @@ class Linearisation(NamedTuple):
     value: Float[Array, " m"]
     jacobian: Float[Array, "m n"]
     remainder: Float[Array, "m m"]
-    # The Jacobian as a function of columns, where that costs less than the matrix.
-    push: Callable[[Float[Array, "n k"]], Float[Array, "m k"]] | None = None
 
     def times(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
         """rows @ jacobianᵀ."""
-        return matmul(rows, self.jacobian.T) if self.push is None else self.push(rows.T).T
+        return matmul(rows, self.jacobian.T)
 
     def cross(self, covariance: Float[Array, "n n"]) -> Float[Array, "n m"]:
         """The covariance of x with the function."""
-        return self.times(covariance if self.push is None else covariance.T)
+        return self.times(covariance)
 
     def spread(self, covariance: Float[Array, "n n"]) -> Float[Array, "m m"]:
         """The part of the function's covariance that is linear in x."""
@@ -47,6 +45,22 @@ class Linearisation(NamedTuple):
     def unmirrored_spread(self, covariance: Float[Array, "n n"]) -> Float[Array, "m m"]:
         """Symmetric but for rounding, which saves a pass where the caller mirrors a sum."""
         return self.times(self.cross(covariance).T).T
+
+
+class Pushed(Linearisation):
+    """One that may apply its Jacobian as a function, where that costs less than the matrix."""
+
+    _push: Push | None = None  # a copy, whose Jacobian may have been changed, does not have it
+
+    def by(self, push: Push | None) -> "Pushed":
+        self._push = push
+        return self
+
+    def times(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
+        return super().times(rows) if self._push is None else self._push(rows.T).T
+
+    def cross(self, covariance: Float[Array, "n n"]) -> Float[Array, "n m"]:
+        return self.times(covariance if self._push is None else covariance.T)
 
 
 class Innovation(NamedTuple):

@@ -139,11 +139,11 @@ class VectorFilter(Filter[StateSpaceModel, State]):
     _vectors: ClassVar[tuple[str, int]] = "mean", 0
 
     @abc.abstractmethod
-    def _start(self, start: Gaussian) -> State:
+    def _init_on_vectors(self, start: Gaussian) -> State:
         """`init`, from a vector and a matrix."""
 
     @abc.abstractmethod
-    def _step(
+    def _step_on_vectors(
         self, model: Flattened, state: State, observation: Observation
     ) -> tuple[State, StepInfo]:
         """`step`, on vectors."""
@@ -161,7 +161,7 @@ class VectorFilter(Filter[StateSpaceModel, State]):
                 "model",
             )
         layout, start = flat_gaussian(model.initial(), "initial")
-        return self._converted(self._start(start), layout.unflatten)
+        return self._converted(self._init_on_vectors(start), layout.unflatten)
 
     def step(
         self, model: StateSpaceModel, state: State, observation: Observation
@@ -169,5 +169,5 @@ class VectorFilter(Filter[StateSpaceModel, State]):
         name, batch_axes = self._vectors
         layout = Layout.of(getattr(state, name), batch_axes)
         flat = self._converted(state, layout.flatten)
-        state, info = self._step(Flattened(model, layout), flat, observation)
+        state, info = self._step_on_vectors(Flattened(model, layout), flat, observation)
         return self._converted(state, layout.unflatten), info

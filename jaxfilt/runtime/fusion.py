@@ -25,7 +25,7 @@ def identity_primitive(name: str, on_cpu: Callable[..., Any], **options: Any) ->
 def _through_idle_loop(value: jax.Array) -> jax.Array:
     """XLA never fuses into a loop, and cannot know that this one does not run."""
     never = lax.optimization_barrier((np.zeros((), np.int32), value))[0]
-    return lax.fori_loop(0, never, lambda _, x: -x, value)
+    return lax.fori_loop(0, never, lambda _, x: ~x if x.dtype == bool else -x, value)
 
 
 _stored = identity_primitive("stored", mlir.lower_fun(_through_idle_loop, multiple_results=False))

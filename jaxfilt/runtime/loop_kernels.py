@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func as func_dialect
+from jax.extend.mlir.dialects import stablehlo
 
 from jaxfilt.runtime.fusion import identity_primitive
 from jaxfilt.runtime.jaxprs import BOUNDARY
@@ -74,15 +75,27 @@ class _Marker:
         if not contents & _LOOP or _SEEN in operation.attributes:
             return
         if contents == _LOOP and operation.name == "stablehlo.while":
-            # JAX 0.10 aborts on a kernel's unused parameter, so a call inside takes them all.
-            operation = self._outlined(inner := self._outlined(operation))
-            _set_attributes(inner, inlineable="false")
-            _set_attributes(operation, inlineable="false", xla_cpu_small_call="true")
+            operation = self._as_kernel(operation)
         else:
             is_call = operation.name == "func.call"
             for inner in _within(self._symbols[_callee(operation)] if is_call else operation):
                 self.mark(inner)
         operation.attributes[_SEEN] = ir.BoolAttr.get(True)
+
+    def _as_kernel(self, loop: Any) -> Any:
+        """JAX 0.10 aborts on a kernel's unused parameter.
+
+        So a second call inside takes them all, and a barrier keeps constants from replacing any.
+        """
+        call = self._outlined(inner := self._outlined(loop))
+        with ir.InsertionPoint(call):
+            for k, hidden in enumerate(
+                stablehlo.OptimizationBarrierOp(list(call.operands)).results
+            ):
+                call.operands[k] = hidden
+        _set_attributes(inner, inlineable="false")
+        _set_attributes(call, inlineable="false", xla_cpu_small_call="true")
+        return call
 
     def _outlined(self, operation: Any) -> Any:
         """Moves an operation into a function of its own, and gives the call of that."""

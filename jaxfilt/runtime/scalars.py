@@ -1,85 +1,83 @@
 """Passes Python floats to a kernel as arguments, so that a new value compiles nothing."""
 
+import contextvars
+import dataclasses
 import functools
 import itertools
-import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.jaxprs import equations_within
 from jaxfilt.runtime.tracers import under_jit
+from jaxfilt.runtime.type_tests import asks_for_types
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _MOST_FLOATS = 100  # more are a table that was written out
 _MOST_ATTEMPTS = 12
-_CLOSE = 1e-3  # the difference of two such numbers keeps only four digits in float32
+_CLOSE = 1e-3  # a sum of numbers this near or this unequal keeps only four digits in float32
 _RANGE = 1e18  # its square still fits float32
 
-# The floats that had to stay in Python, by their places. A hash keeps no model alive, and a
-# collision costs only a trace.
-_needed_in_python: dict[int, frozenset[int]] = {}
+_CANCELLING = frozenset(["add", "sub", "pow", "log"])
+_ROUNDING = frozenset(["floor", "ceil", "round", "rem"])  # the last digit can decide these
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = (_names_in(x) for x in code.co_consts if isinstance(x, types.CodeType))
-    return set(code.co_names).union(*inner)
+@dataclasses.dataclass
+class _Knowledge:
+    """What earlier calls with one kind of model have shown."""
+
+    in_python: frozenset[int] = frozenset()  # the places of the floats that cannot be traced
+    arithmetic: set[str] = dataclasses.field(default_factory=set)  # on floats alone
 
 
-def _is_own(function: types.FunctionType) -> bool:
-    return (function.__module__ or "").partition(".")[0] in ("jaxfilt", "equinox", "jax")
+# By a hash, which keeps no model alive. A collision costs only a trace.
+_knowledge: dict[int, _Knowledge] = {}
+_arithmetic: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("seen", default=None)
 
 
-def _tests_for_float(function: Any) -> bool:
-    function = getattr(function, "fget", function)
-    if not isinstance(function, types.FunctionType) or _is_own(function):
-        return False
-    names = _names_in(function.__code__)
-    asks = names & {"isinstance", "type"} and names & {"float", "Real", "Number"}
-    return bool(asks) or "isscalar" in names
-
-
-@functools.lru_cache(1024)
-def _has_method_that_tests_for_float(kind: type) -> bool:
-    names = (name for name in dir(kind) if name == "__call__" or not name.startswith("__"))
-    return any(_tests_for_float(getattr(kind, name, None)) for name in names)
-
-
-def _asks_for_types(tree: Any) -> bool:
-    """With `isinstance(x, float)` in a method, a tracer would take the other branch unnoticed."""
-    nodes: list[Any] = []
-
-    def visit(node: Any) -> bool:
-        nodes.append(node)
-        return False
-
-    jax.tree.leaves(tree, is_leaf=visit)
-    kinds: set[Any] = {type(node) for node in nodes if not eqx.is_array_like(node)}
-    return any(map(_has_method_that_tests_for_float, kinds)) or any(map(_tests_for_float, nodes))
+def note_arithmetic(jaxpr: Any) -> None:
+    """Tells the call in progress what its trace does with floats alone, as Python would have."""
+    if (seen := _arithmetic.get()) is None:
+        return
+    for equation in equations_within(jaxpr):
+        avals: list[Any] = [x.aval for x in equation.invars if not isinstance(x, Literal)]
+        if avals and all(getattr(x, "weak_type", False) and not x.shape for x in avals):
+            literals = (x.aval for x in equation.invars if isinstance(x, Literal))
+            if all(x.dtype.kind == "f" for x in avals) and all(x.weak_type for x in literals):  # type: ignore[attr-defined]
+                whole = equation.params.get("new_dtype", np.dtype(float)).kind == "i"
+                seen.add("floor" if whole else equation.primitive.name)
 
 
 def _candidates(tree: Any, leaves: list[Any]) -> list[int]:
-    """The places of the floats that an argument stands for as well as a constant does."""
+    """The places of the floats that an argument may stand for."""
     # The unroller folds zeros, and the ones of a matrix that is written as lists.
     places = [i for i, x in enumerate(leaves) if type(x) is float and x != 0]
-    if not places or len(places) > _MOST_FLOATS or _asks_for_types(tree):
+    if not places or len(places) > _MOST_FLOATS or asks_for_types(tree):
         return []
     parts = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is list)
     listed = [type(part) is list for part in parts for _ in jax.tree.leaves(part)]
-    places = [i for i in places if not (listed[i] and leaves[i] == 1)]
+    return [i for i in places if not (listed[i] and leaves[i] == 1)]
+
+
+def _accurate(places: list[int], leaves: list[Any], arithmetic: set[str]) -> list[int]:
+    """Those on which a kernel's arithmetic is as good as Python's, which is in float64."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return places
-    # Python works out 1 - x, or x - y, in float64. A kernel would lose that to rounding.
+    if arithmetic & _ROUNDING:
+        return []
     sizes = np.abs([leaves[i] for i in places])
-    with np.errstate(invalid="ignore"):
-        gaps = np.abs(sizes[:, None] - np.append(sizes, 1))
-        delicate = np.any((gaps > 0) & (gaps < _CLOSE * sizes[:, None]), 1)
-    delicate |= (sizes < 1 / _RANGE) | (sizes > _RANGE)
+    delicate = ~((sizes > 1 / _RANGE) & (sizes < _RANGE))
+    if arithmetic & _CANCELLING:  # as in 1 - x, x - y or 1 - x / y
+        with np.errstate(all="ignore"):
+            ratios = np.abs(np.log(sizes[:, None] / np.append(sizes, 1)))
+        delicate |= np.any(((ratios > 0) & (ratios < _CLOSE)) | (ratios > -np.log(_CLOSE)), 1)
     return [i for i, keep in zip(places, delicate, strict=True) if not keep]
 
 
@@ -90,29 +88,40 @@ def _choices(known: frozenset[int], places: list[int]) -> Iterator[frozenset[int
         yield from map(known.union, itertools.combinations(free, count))
 
 
-def _call(function: Callable[..., T], arguments: tuple[Any, dict[str, Any]]) -> T:
+def _attempt(function: Callable[..., T], arguments: Any, places: list[int], known: _Knowledge) -> T:
+    """With as many of the floats traced as the function allows."""
     leaves, structure = jax.tree.flatten(arguments)
-    places = _candidates(arguments, leaves)
-    if not places or under_jit():  # there, they are constants of the caller's kernel in any case
-        return function(*arguments[0], **arguments[1])
-    others = (x for x in leaves if not eqx.is_array_like(x) and isinstance(x, Hashable))
-    key = hash((function, structure, *others))
-    known = _needed_in_python.get(key, frozenset())
-    for in_python in itertools.islice(_choices(known, places), _MOST_ATTEMPTS):
+    for in_python in itertools.islice(_choices(known.in_python, places), _MOST_ATTEMPTS):
         traced = jax.device_put({i: leaves[i] for i in places if i not in in_python})
         args, kwargs = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | traced).values())
+        token = _arithmetic.set(known.arithmetic)
         try:
             result = function(*args, **kwargs)
         except InputError:
             break
         except Exception:  # a fault that has another cause shows again below
             continue
-        if in_python:
-            _needed_in_python[key] = in_python
+        finally:
+            _arithmetic.reset(token)
+        known.in_python = in_python
         return result
     result = function(*arguments[0], **arguments[1])
-    _needed_in_python[key] = known.union(places)
+    known.in_python = known.in_python.union(places)
     return result
+
+
+def _call(function: Callable[..., T], arguments: tuple[Any, dict[str, Any]]) -> T:
+    leaves, structure = jax.tree.flatten(arguments)
+    places = _candidates(arguments, leaves)
+    if not places or under_jit():  # there, they are constants of the caller's kernel in any case
+        return function(*arguments[0], **arguments[1])
+    others = (x for x in leaves if not eqx.is_array_like(x) and isinstance(x, Hashable))
+    known = _knowledge.setdefault(hash((function, structure, *others)), _Knowledge())
+    while True:  # a first trace may show arithmetic that rules some of them out
+        places = _accurate(places, leaves, known.arithmetic)
+        result = _attempt(function, arguments, places, known)
+        if places == _accurate(places, leaves, known.arithmetic):
+            return result
 
 
 def with_traced_floats(function: Callable[P, T]) -> Callable[P, T]:

@@ -126,6 +126,9 @@ def test_the_other_floats_are_still_arguments():
         (lambda r, t: 1 / (1 - r) - t, 1 - 1e-9, 2.0),
         (lambda r, t: t - r, 1.7e9, 1.7e9 + 1),
         (lambda r, t: r * r / t, 1e-30, 1e-60),
+        (lambda r, t: 1 - (1 - r) ** t, 2e-8, 500.0),
+        (lambda r, t: 1 / (1 - (1 - r / t) ** 2), 0.01, 4000.0),
+        (lambda r, t: 0.9 ** (t // r), 0.3, 0.9),
     ],
 )
 def test_what_float32_would_lose_is_left_to_python(formula, r, t):
@@ -145,3 +148,21 @@ def test_a_models_own_error_is_raised_as_it_is():
     with pytest.raises(KeyError, match="missing") as raised:
         filtered(Level(lambda r, t: {}["missing"], 0.5))
     assert raised.value.__context__ is None
+
+
+def _doubled_unless_array(r):
+    return r if isinstance(r, jax.Array) else 2 * r
+
+
+def test_a_helper_may_ask_for_the_type_too():
+    assert_allclose(
+        filtered(Level(lambda r, t: _doubled_unless_array(r), 0.5)), level(1), rtol=1e-5
+    )
+
+
+def test_a_harmless_difference_of_floats_is_not_traced_again():
+    noise, counts = counted(lambda r, t: t - r), set()
+    for r in (0.5, 1.5):
+        assert_allclose(filtered(Level(noise, r)), level(2 - r), rtol=1e-5)
+        counts.add(noise.count)
+    assert len(counts) == 1

@@ -145,6 +145,22 @@ def test_independent_measurements_have_a_gradient_by_their_correlations(m, float
     assert_allclose(found, (ends[0] - ends[1]) / 2e-5, rtol=1e-6)
 
 
+@slow
+@pytest.mark.parametrize(("m", "gaps"), [(14, 0.0), (50, 0.2)])
+def test_a_batch_of_wide_frames_has_a_gradient(m, gaps):
+    base, values = linear(2, m), series(m, count=2, gaps=gaps)
+
+    def total(H, R):
+        model = Functions(lambda x: base.F @ x, lambda x: H @ jnp.tanh(x), base.prior, base.Q, R)
+        return run_batch(EKF, model, values).log_likelihood.sum()
+
+    def scaled(factor):
+        return total(base.H, base.R * factor)
+
+    _, by_noise = jax.grad(total, (0, 1))(base.H, base.R)
+    assert_allclose(np.vdot(by_noise, base.R), (scaled(1.02) - scaled(0.98)) / 0.04, rtol=5e-3)
+
+
 def test_measurements_taken_in_turn_flag_what_rounding_decides():
     def status(variance, R):
         H = np.array([[1, 0.7], [0.3, -1], [1, 1]])
@@ -177,6 +193,41 @@ def test_more_series_compile_nothing():
     traces.clear()
     more = run_batch(EKF, model, series(1, count=12))
     assert not traces and np.array_equal(more.state.mean[:6], few.state.mean)
+
+
+class Noisy(KalmanFilter):
+    """A subclass with a state and helpers of its own."""
+
+    def init(self, model):
+        return super().init(model), jax.random.key(0)
+
+    def _step(self, model, state, observation):
+        return super().step(model, state, observation)
+
+    def step(self, model, state, observation):
+        inner, info = self._step(model, state[0], observation)
+        return (inner, jax.random.split(state[1])[0]), info
+
+    def status(self, state):
+        return super().status(state[0])
+
+
+def test_a_filter_may_carry_a_random_key_and_be_continued():
+    model, values = linear(2, 1), series(1)
+    run = run_batch(Noisy(), model, values[:, 2:], after=run_batch(Noisy(), model, values[:, :2]))
+    assert_allclose(run.state[0].mean, [x[0] for x in exact(model, values)], atol=1e-5)
+
+
+class Damped(ExtendedKalmanFilter):
+    def linearise(self, function, belief):
+        linear = super().linearise(function, belief)
+        return linear._replace(jacobian=linear.jacobian * (0.5 if len(linear.value) > 1 else 1))
+
+
+def test_a_changed_jacobian_is_the_one_that_is_used():
+    model, values = linear(14, 1), series(1, count=1)
+    expected = textbook(model, lambda x: model.F @ x, lambda _: model.F / 2, values[0])
+    assert_allclose(run_filter(Damped(), model, values[0]).log_likelihood, expected[2], rtol=1e-4)
 
 
 def by_newton(x):

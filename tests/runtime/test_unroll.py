@@ -80,6 +80,7 @@ FUNCTIONS = DIFFERENTIABLE | {
         jnp.fft.rfft(series).real + jnp.sum(series[:0]),
         jax.random.normal(jax.random.key(jnp.argmax(series)), (2,)) + jnp.abs(v[:2] * 1j),
         (jnp.abs(v).astype(jnp.uint8) >> 1, jnp.any(series > 1)),
+        ((a > 0) @ (v > 0), jnp.any(jnp.outer(series, series) > 4)),
     ),
 }
 

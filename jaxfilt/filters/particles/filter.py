@@ -155,8 +155,8 @@ class ParticleFilter(VectorFilter[ParticleState]):
         if not 0 <= self.resample_below <= 1:
             raise ValueError(f"resample_below must be from 0 to 1, not {self.resample_below}.")
 
-    def _start(self, belief: Gaussian) -> ParticleState:
-        start = KalmanFilter()._start(belief)
+    def _init_on_vectors(self, belief: Gaussian) -> ParticleState:
+        start = KalmanFilter()._init_on_vectors(belief)
         key, drawing = jax.random.split(self.key)
         shape, dtype = (self.particles, len(start.mean)), start.mean.dtype
         normals = jax.random.normal(drawing, shape, dtype)
@@ -180,7 +180,7 @@ class ParticleFilter(VectorFilter[ParticleState]):
             None if state.covariances is None else state.covariances[chosen],
         )
 
-    def _step(
+    def _step_on_vectors(
         self, model: StateSpaceModel, state: ParticleState, observation: Observation
     ) -> tuple[ParticleState, StepInfo]:
         key = jax.random.wrap_key_data(state.key_data, impl=jax.random.key_impl(self.key))

@@ -15,6 +15,7 @@ from jax import lax
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.jaxprs import equations_within
 from jaxfilt.runtime.kernels import kernel
+from jaxfilt.runtime.scalars import note_arithmetic
 from jaxfilt.runtime.unroll.cost import cost_of, operations_compiled_in
 from jaxfilt.runtime.unroll.graph import TooLarge
 from jaxfilt.runtime.unroll.interpreter import ARRAY_FORM, Program
@@ -60,6 +61,7 @@ class _Traced:
             self.jaxpr, self.shapes = jax.make_jaxpr(
                 lambda arrays, voxel: function(eqx.combine(arrays, rest), voxel), return_shape=True
             )(arrays, voxel)
+        note_arithmetic(self.jaxpr)
         self.shared, self.longest_axis = jax.tree.leaves(arrays), longest_axis
 
 
@@ -143,7 +145,10 @@ def compiled(function: Callable[P, T]) -> Callable[..., T]:
     @functools.wraps(function)
     def rewritten(unroll: bool | None, *call: Any) -> T:
         program = rewrite(lambda call, _: function(*call[0], **call[1]), call, (), unroll, runs=1)
-        return function(*call[0], **call[1]) if program is None else program(call, ())
+        if program is not None:
+            with contextlib.suppress(Exception):  # a fault of the function's own shows again below
+                return program(call, ())
+        return function(*call[0], **call[1])
 
     @functools.wraps(function)
     def once(*args: Any, unroll: bool | None = None, **kwargs: Any) -> T:

@@ -162,6 +162,8 @@ def rule_for(graph: Graph, equation: JaxprEqn) -> Callable[..., Any] | None:
     output: Any = equation.outvars[0].aval
     if name in ("mul", "dot_general") and any(aval.dtype != output.dtype for aval in inputs):
         return None
+    if name == "dot_general" and output.dtype == np.bool_:
+        return None
     if name in REARRANGEMENTS:
         return functools.partial(REARRANGEMENTS[name], **params)
     if name == "dot_general":
