@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from jaxfilt.core.tuning import Stop, Tuned, tune
     from jaxfilt.errors import DataWarning, InputError
     from jaxfilt.io.tuned import load_tuned, save_tuned
-    from jaxfilt.runtime.backend import configure_cpu
     from jaxfilt.runtime.cache.folder import cache_compilations
+    from jaxfilt.runtime.compiler.backend import configure_cpu
     from jaxfilt.runtime.executor import Executor
     from jaxfilt.runtime.hosts import join_hosts
 
@@ -67,7 +67,7 @@ _NAMES = {
     "core.tuning": "Stop Tuned tune",
     "errors": "DataWarning InputError",
     "io.tuned": "load_tuned save_tuned",
-    "runtime.backend": "configure_cpu",
+    "runtime.compiler.backend": "configure_cpu",
     "runtime.cache.folder": "cache_compilations",
     "runtime.executor": "Executor",
     "runtime.hosts": "join_hosts",

@@ -13,8 +13,8 @@ from jaxfilt.kinetics.discretisation.schedule import make_schedule
 from jaxfilt.kinetics.fitting.voxel import Assumptions, Voxel, VoxelModel
 from jaxfilt.kinetics.models.catalogue import find_model
 from jaxfilt.optics import art
-from jaxfilt.runtime import backend
 from jaxfilt.runtime.chunks import in_threads
+from jaxfilt.runtime.compiler import backend
 from tests.filters.test_gradients import Swing
 from tests.lowering import faults
 

@@ -24,8 +24,8 @@ from jaxfilt.core.driver import (
     without_history,
 )
 from jaxfilt.core.sharing import WithGaps, common_gaps, survey
-from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import Chunk, map_chunks, shared_size
+from jaxfilt.runtime.compiler.backend import profile
 from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 from jaxfilt.runtime.tracers import is_traced

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilt.core.layout import is_numbers
-from jaxfilt.core.linalg import diagonal, factorise, is_covariance, matmul, symmetric
+from jaxfilt.core.numerics.linalg import diagonal, factorise, is_covariance, matmul, symmetric
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.kernels import kernel
 

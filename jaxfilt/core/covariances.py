@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.layout import is_numbers
-from jaxfilt.core.linalg import diagonal, factorise, is_correlated
 from jaxfilt.core.models import LinearModel
+from jaxfilt.core.numerics.linalg import diagonal, factorise, is_correlated
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.unroll import ARRAY_FORM, tracing_for
 

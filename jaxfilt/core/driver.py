@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.covariances import check_matrices
+from jaxfilt.core.numerics.sums import RunningSum
 from jaxfilt.core.precision import in_one_precision
 from jaxfilt.core.status import Status, first_failure
-from jaxfilt.core.sums import RunningSum
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.unroll import compiled

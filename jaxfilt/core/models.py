@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.layout import Layout, as_arrays
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.errors import InputError, warn
 
 Subtract = Callable[[Any, Any], Any]

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilt.core.driver import Filter, Observation, StepInfo
-from jaxfilt.runtime.jaxprs import inputs_used
+from jaxfilt.runtime.compiler.jaxprs import inputs_used
 from jaxfilt.runtime.kernels import Outline, split_arrays
 from jaxfilt.runtime.mapped import pieces
 from jaxfilt.runtime.unroll import ARRAY_FORM, tracing_for

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul, rounding
 from jaxfilt.core.models import Subtract
+from jaxfilt.core.numerics.linalg import matmul, rounding
 
 
 def near(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.layout import shaped
-from jaxfilt.core.linalg import symmetric
 from jaxfilt.core.models import Gaussian, StateSpaceModel, flat_gaussian
+from jaxfilt.core.numerics.linalg import symmetric
 
 
 def as_gaussian(given: Any, source: str) -> Gaussian:

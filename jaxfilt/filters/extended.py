@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import diagonal
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import diagonal
 from jaxfilt.filters.gaussian import Forgetting, GaussianFilter, linearise
 from jaxfilt.filters.update import Linearisation
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.covariances import is_invalid_start
 from jaxfilt.core.driver import Observation, StepInfo
-from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import diagonal, matmul, symmetric
+from jaxfilt.core.numerics.tangents import cheap_push
 from jaxfilt.core.status import Status, first_failure
-from jaxfilt.core.tangents import cheap_push
 from jaxfilt.filters.angles import continuous, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of, transition_of
 from jaxfilt.filters.forms.base import Form

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import masked_as_nan
-from jaxfilt.core.conjugate import conjugate_gradients, jacobi
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.conjugate import conjugate_gradients, jacobi
+from jaxfilt.core.numerics.linalg import matmul
+from jaxfilt.core.numerics.probes import random_signs
 from jaxfilt.core.operators import Diagonal, LinearOperator, as_operator, broadcasts
-from jaxfilt.core.probes import random_signs
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
 from jaxfilt.filters.weight import Weight, check_rank, gram_matrix, pseudo_inverse

@@ -12,16 +12,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.core.driver import as_frames, as_inputs, scan_frames
 from jaxfilt.core.layout import as_arrays
-from jaxfilt.core.linalg import factorise, matmul, rounding, symmetric
 from jaxfilt.core.models import ParametricModel
+from jaxfilt.core.numerics.linalg import factorise, matmul, rounding, symmetric
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.core.tracing import namespace
 from jaxfilt.errors import InputError
 from jaxfilt.filters.equations import as_gaussian
 from jaxfilt.filters.sensitivity import DeterministicFilter, SensitivityFilter
 from jaxfilt.filters.vectors import FlattenedParametric
+from jaxfilt.runtime.compiler.implicit import with_derivative
 from jaxfilt.runtime.guarded import without_gradient
-from jaxfilt.runtime.implicit import with_derivative
 from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.unroll import compiled
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilt.core.covariances import is_invalid_covariance, is_invalid_start
 from jaxfilt.core.driver import Filter, Observation, StepInfo
-from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
-from jaxfilt.core.sums import RunningSum
-from jaxfilt.core.tangents import push_forward
+from jaxfilt.core.numerics.linalg import diagonal, matmul, symmetric
+from jaxfilt.core.numerics.sums import RunningSum
+from jaxfilt.core.numerics.tangents import push_forward
 from jaxfilt.filters.equations import (
     add_process_noise,
     as_gaussian,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.driver import Observation, StepInfo
-from jaxfilt.core.linalg import diagonal, factorise, matmul, symmetric
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.numerics.linalg import diagonal, factorise, matmul, symmetric
 from jaxfilt.errors import InputError
 from jaxfilt.filters.angles import measurement_near
 from jaxfilt.filters.equations import (

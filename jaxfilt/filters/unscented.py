@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.core.differences import differences
-from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.differences import differences
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.filters.gaussian import GaussianFilter
 from jaxfilt.filters.update import Linearisation
 

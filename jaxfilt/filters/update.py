@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.covariances import is_invalid_covariance
-from jaxfilt.core.linalg import (
+from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import (
     Factors,
     diagonal,
     factorise,
@@ -18,9 +19,8 @@ from jaxfilt.core.linalg import (
     rounding,
     symmetric,
 )
-from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.tangents import Push
 from jaxfilt.core.status import Status
-from jaxfilt.core.tangents import Push
 
 
 class Linearisation(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.conjugate import LinearMap
-from jaxfilt.core.linalg import diagonal, matmul
+from jaxfilt.core.numerics.conjugate import LinearMap
+from jaxfilt.core.numerics.linalg import diagonal, matmul
 from jaxfilt.errors import InputError
-from jaxfilt.runtime.implicit import with_derivative
-from jaxfilt.runtime.lapack import one_by_one
+from jaxfilt.runtime.compiler.implicit import with_derivative
+from jaxfilt.runtime.compiler.lapack import one_by_one
 
 
 def transpose(function: LinearMap, like: Array) -> LinearMap:

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilt.core.conjugate import LinearMap
-from jaxfilt.core.probes import probes_like
+from jaxfilt.core.numerics.conjugate import LinearMap
+from jaxfilt.core.numerics.probes import probes_like
 from jaxfilt.core.tracing import safe_sqrt
 from jaxfilt.inverse.features import diagonal_of
 from jaxfilt.inverse.priors import Penalty, Prior, Term, flattened

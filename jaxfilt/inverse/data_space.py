@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilt.core.arguments import floats
-from jaxfilt.core.conjugate import LinearMap
-from jaxfilt.core.linalg import diagonal, matmul
+from jaxfilt.core.numerics.conjugate import LinearMap
+from jaxfilt.core.numerics.linalg import diagonal, matmul
 from jaxfilt.core.tracing import safe_sqrt
 from jaxfilt.inverse.constraints import Constraint
 from jaxfilt.inverse.curvature import curvatures, zero_duals
@@ -26,8 +26,8 @@ from jaxfilt.inverse.linear_solvers import ConjugateGradients
 from jaxfilt.inverse.linearised import Precision
 from jaxfilt.inverse.priors import Prior
 from jaxfilt.inverse.problem import ForwardModel, Problem, signal_at, with_closures
+from jaxfilt.runtime.compiler.lapack import cholesky, solve_lower
 from jaxfilt.runtime.kernels import kernel, large_kernel
-from jaxfilt.runtime.lapack import cholesky, solve_lower
 
 Columns = Float[Array, "n k"]  # each is a flattened state
 

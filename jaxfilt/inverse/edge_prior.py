@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.arguments import floats
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.operators.banded import Band, BandRoot
 from jaxfilt.core.tracing import namespace
 from jaxfilt.inverse.data_space import Columns, FactoredPrior, PriorRoot
 from jaxfilt.inverse.features import Deviations, Features, GraphDifferences
 from jaxfilt.inverse.potentials import Potential
 from jaxfilt.inverse.priors import Prior, Term
-from jaxfilt.runtime.lapack import solve_lower
+from jaxfilt.runtime.compiler.lapack import solve_lower
 
 Maps = Float[Any, "maps nodes"]
 ByGroup = Float[Any, "groups nodes"]

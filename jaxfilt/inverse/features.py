@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.arguments import floats, positive_floats
-from jaxfilt.core.probes import probes_like
+from jaxfilt.core.numerics.probes import probes_like
 from jaxfilt.core.tracing import is_traced
 from jaxfilt.errors import InputError
 

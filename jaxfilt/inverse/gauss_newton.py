@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilt.core.arguments import positive_floats, whole_number
-from jaxfilt.core.probes import probes_like
+from jaxfilt.core.numerics.probes import probes_like
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.inverse.curvature import PenaltyCurvature, curvatures
 from jaxfilt.inverse.linear_solvers import ConjugateGradients, LinearSolver

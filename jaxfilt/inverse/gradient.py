@@ -11,13 +11,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxfilt.core.conjugate import conjugate_gradients
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.conjugate import conjugate_gradients
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.inverse.curvature import curvatures, zero_duals
 from jaxfilt.inverse.linear_solvers import LinearSolver
 from jaxfilt.inverse.linearised import Linearised, linearise, pinned, precision_at
 from jaxfilt.inverse.problem import Point, Problem, mean_of, signal_at
-from jaxfilt.runtime.implicit import with_derivative
+from jaxfilt.runtime.compiler.implicit import with_derivative
 
 _MOST_STEPS = 2000
 _WORST_RESIDUAL = 0.02  # beyond it the derivative is NaN, as a wrong one would go unnoticed

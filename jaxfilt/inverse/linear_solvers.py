@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import positive_floats, whole_number
-from jaxfilt.core.conjugate import LinearMap, conjugate_gradients, jacobi
+from jaxfilt.core.numerics.conjugate import LinearMap, conjugate_gradients, jacobi
 from jaxfilt.inverse.linearised import Precision
 from jaxfilt.inverse.problem import Problem
 from jaxfilt.runtime.kernels import large_kernel

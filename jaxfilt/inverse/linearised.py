@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.conjugate import LinearMap
-from jaxfilt.core.probes import probes_like
+from jaxfilt.core.numerics.conjugate import LinearMap
+from jaxfilt.core.numerics.probes import probes_like
 from jaxfilt.core.tracing import safe_sqrt
 from jaxfilt.filters.weight import Weight, gram_matrix, pseudo_inverse, transpose
 from jaxfilt.inverse.curvature import Curvature

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilt.core.arguments import floats, whole_number
-from jaxfilt.core.probes import random_signs
+from jaxfilt.core.numerics.probes import random_signs
 from jaxfilt.core.tracing import is_traced, safe_sqrt, to_host
 from jaxfilt.inverse.curvature import curvatures, zero_duals
 from jaxfilt.inverse.linear_solvers import ConjugateGradients, LinearSolver, divide

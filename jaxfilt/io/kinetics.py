@@ -23,7 +23,7 @@ from jaxfilt.io.tables.timing import FRAME_KEYS, Timing
 from jaxfilt.io.tuned import save_tuned
 from jaxfilt.io.units import concentration, conversion, is_curve_unit, warn_of_counts
 from jaxfilt.kinetics import Frames, KineticFit
-from jaxfilt.runtime.backend import usable_cores
+from jaxfilt.runtime.compiler.backend import usable_cores
 
 _ROW_NUMBERS = ("", "frame", "frame_#", "frame_no", "frame_no.", "frame_number", "index")
 

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilt.core.arguments import floats, whole_number
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.tracing import namespace
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.kernels import kernel

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxfilt.runtime.backend import profile, threads_run_kernels, usable_cores
+from jaxfilt.runtime.compiler.backend import profile, threads_run_kernels, usable_cores
 from jaxfilt.runtime.kernels import large_kernel
 from jaxfilt.runtime.tiles import FEWEST_LANES, map_tiles, voxel_count
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxfilt.runtime.chunks import take
-from jaxfilt.runtime.implicit import with_derivative
+from jaxfilt.runtime.compiler.implicit import with_derivative
 from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.tiles import map_tiles
 

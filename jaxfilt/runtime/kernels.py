@@ -17,13 +17,13 @@ import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
 
-from jaxfilt.runtime.backend import quick_compiler_options
 from jaxfilt.runtime.cache import entries
 from jaxfilt.runtime.cache.environment import environment, thread_settings
 from jaxfilt.runtime.cache.folder import kernel_folder
 from jaxfilt.runtime.cache.keys import key_of
 from jaxfilt.runtime.cache.warned import a_trace_has_warned, watching_warnings
-from jaxfilt.runtime.loop_kernels import with_loop_kernels
+from jaxfilt.runtime.compiler.backend import quick_compiler_options
+from jaxfilt.runtime.compiler.loop_kernels import with_loop_kernels
 from jaxfilt.runtime.tracers import is_traced, under_jit
 
 F = TypeVar("F", bound=Callable[..., Any])

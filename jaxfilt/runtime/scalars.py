@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxfilt.errors import InputError
-from jaxfilt.runtime.jaxprs import equations_within
+from jaxfilt.runtime.compiler.jaxprs import equations_within
 from jaxfilt.runtime.tracers import under_jit
 from jaxfilt.runtime.type_tests import asks_for_types
 

@@ -13,9 +13,9 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxfilt.runtime.backend import profile
+from jaxfilt.runtime.compiler.backend import profile
+from jaxfilt.runtime.compiler.lapack import safe_vmap
 from jaxfilt.runtime.kernels import kernel
-from jaxfilt.runtime.lapack import safe_vmap
 from jaxfilt.runtime.unroll import Cost, Rewritten, rewrite
 
 T = TypeVar("T")

@@ -77,7 +77,7 @@ def _reaches_a_test(start: Any) -> bool:
 
 def asks_for_types(tree: Any) -> bool:
     """Whether a function in it, or a method of one of its nodes, may."""
-    found = set()
+    found: set[Any] = set()
 
     def visit(node: Any) -> bool:
         if not eqx.is_array_like(node):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 
 _ORDERS = np.r_[1, -1, 2:9, -8:-1]
 

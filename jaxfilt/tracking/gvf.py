@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.runtime.fusion import stored
+from jaxfilt.runtime.compiler.fusion import stored
 from jaxfilt.tracking import constants
 from jaxfilt.tracking.profiles import sample
 

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Filter, Observation, StepInfo
-from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.tracking import constants
 from jaxfilt.tracking.matching import Look, is_seen, look, match
 from jaxfilt.tracking.passes import Found, Start

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.filters.particles.filter import ParticleState
-from jaxfilt.runtime.fusion import stored
+from jaxfilt.runtime.compiler.fusion import stored
 from jaxfilt.tracking import constants
 from jaxfilt.tracking.descriptors import similarity
 from jaxfilt.tracking.gvf import Flow

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.tracking import constants
 from jaxfilt.tracking.profiles import STEP, offsets, profiles, rays, sample
 from jaxfilt.tracking.shapes import ShapeSpace, by_mode, solve

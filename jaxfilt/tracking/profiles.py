@@ -5,7 +5,7 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.tracking import constants
 
 STEP = 0.5  # pixels between samples

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.tracking import constants
 from jaxfilt.tracking.polygons import signed_area
 from jaxfilt.tracking.profiles import normals

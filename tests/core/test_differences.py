@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxfilt.core.differences import differences
+from jaxfilt.core.numerics.differences import differences
 
 X = np.array([0.7, 1.9, 0.4], np.float32)
 EXACT = {

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfilt import Gaussian, LinearModel, run_filter
-from jaxfilt.core.linalg import factorise, is_covariance
+from jaxfilt.core.numerics.linalg import factorise, is_covariance
 from jaxfilt.filters import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
 from tests.reference_filters import random_covariance
 

@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 from jaxfilt import Diagonal, InputError, Matrix
-from jaxfilt.core.conjugate import conjugate_gradients, jacobi
-from jaxfilt.core.linalg import factorise
+from jaxfilt.core.numerics.conjugate import conjugate_gradients, jacobi
+from jaxfilt.core.numerics.linalg import factorise
 
 
 def ragged_matrix(seed):

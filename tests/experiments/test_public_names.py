@@ -35,7 +35,7 @@ def private_names(source):
         "from jaxfilt.emission import arrays",
         "from jaxfilt.phantoms.pet import pet_phantom",
         "import jaxfilt.core",
-        "jaxfilt.core.linalg.matmul",
+        "jaxfilt.core.numerics.linalg.matmul",
         "study._projector",
     ],
 )

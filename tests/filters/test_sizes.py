@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxfilt import Filter, Gaussian, LinearModel, Observation, Status, run_batch, run_filter
 from jaxfilt.filters import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
-from jaxfilt.runtime.jaxprs import equations_within
+from jaxfilt.runtime.compiler.jaxprs import equations_within
 from tests.reference_filters import Functions, joint_gaussian, random_covariance
 
 EKF, UKF = ExtendedKalmanFilter(), UnscentedKalmanFilter()

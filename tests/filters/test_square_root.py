@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from jaxfilt import Gaussian, LinearModel, Status, run_batch, run_filter
 from jaxfilt.filters import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter, run_smoother
-from jaxfilt.runtime.lapack import is_batched, lapack_calls
+from jaxfilt.runtime.compiler.lapack import is_batched, lapack_calls
 from tests.lowering import faults
 from tests.reference_filters import (
     Functions,

@@ -14,7 +14,7 @@ from jaxfilt.inverse import Charbonnier, Differences, Term
 from jaxfilt.optics import FluorescenceStudy, Medium, reconstruct_fluorescence
 from jaxfilt.phantoms.fluorescence import DISC, Bench, Target, ring, with_targets
 from jaxfilt.phantoms.icg import TIMES
-from jaxfilt.runtime.lapack import is_batched, lapack_calls
+from jaxfilt.runtime.compiler.lapack import is_batched, lapack_calls
 from tests.lowering import faults
 
 HERE, THERE = Target((-7, 4), 3.5), Target((5, -6), 3.5)

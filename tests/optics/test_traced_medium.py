@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jaxfilt import DataWarning, InputError
 from jaxfilt.optics import Medium, born
 from jaxfilt.phantoms.fluorescence import cylinder, ring
-from jaxfilt.runtime.lapack import is_batched, lapack_calls
+from jaxfilt.runtime.compiler.lapack import is_batched, lapack_calls
 from tests.lowering import faults
 
 SQUARE = skfem.MeshTri.init_tensor(*[np.linspace(0, 8, 5)] * 2)

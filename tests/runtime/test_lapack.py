@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfilt import Gaussian, LinearModel, map_voxels, run_batch, run_filter
-from jaxfilt.core.linalg import factorise
+from jaxfilt.core.numerics.linalg import factorise
 from jaxfilt.filters import KalmanFilter, ParticleFilter, UnscentedKalmanFilter, run_information
-from jaxfilt.runtime.lapack import is_batched, lapack_calls
+from jaxfilt.runtime.compiler.lapack import is_batched, lapack_calls
 from tests.reference_filters import Functions, joint_gaussian, random_covariance
 
 RANDOM = np.random.default_rng(0)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilt.core.arguments import floats
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.operators.sparse import SparseRows, sparse_product
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.kernels import kernel

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilt.core.linalg import diagonal, matmul
+from jaxfilt.core.numerics.linalg import diagonal, matmul
+from jaxfilt.runtime.compiler.lapack import cholesky, solve_lower
 from jaxfilt.runtime.kernels import kernel
-from jaxfilt.runtime.lapack import cholesky, solve_lower
 
 
 class Band(eqx.Module):

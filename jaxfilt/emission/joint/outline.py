@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.tracing import namespace, to_host
 from jaxfilt.emission.joint import constants
 from jaxfilt.emission.joint.constants import MARGIN_MM, OUTLINE_LEVEL, WATER_PER_CM

@@ -13,7 +13,7 @@ from jaxfilt.emission.projectors.blur import Blur
 from jaxfilt.emission.projectors.camera_geometry import SpectGeometry, static_views
 from jaxfilt.emission.projectors.geometry import bin_spacing, strip_widths
 from jaxfilt.emission.projectors.shear import Layers, Shear, back_project, project
-from jaxfilt.runtime.fusion import stored
+from jaxfilt.runtime.compiler.fusion import stored
 from jaxfilt.runtime.kernels import kernel
 
 

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilt.core.operators.sparse import weighted_rows
 from jaxfilt.core.operators.transposes import on_device
-from jaxfilt.runtime.backend import loops_are_kernels
-from jaxfilt.runtime.fusion import stored
+from jaxfilt.runtime.compiler.backend import loops_are_kernels
+from jaxfilt.runtime.compiler.fusion import stored
 
 PHASES = 4  # samples of the profile in a pixel
 _TOGETHER = 4  # views that the adjoint sums in registers

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.conjugate import LinearMap, jacobi
+from jaxfilt.core.numerics.conjugate import LinearMap, jacobi
 from jaxfilt.emission.spect import constants
 from jaxfilt.emission.spect.bases import Painter
 from jaxfilt.inverse import (

@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.linalg import Factors
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import Factors
 from jaxfilt.filters.update import Linearisation
 
 Belief = TypeVar("Belief")  # has a `mean` and a `covariance`

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.core.linalg import (
+from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import (
     Factors,
     diagonal,
     factorise,
@@ -16,7 +17,6 @@ from jaxfilt.core.linalg import (
     rounding,
     symmetric,
 )
-from jaxfilt.core.models import Gaussian
 from jaxfilt.filters.forms.base import Form, Transition
 from jaxfilt.filters.update import Linearisation, condition, condition_in_turn, failure_after
 

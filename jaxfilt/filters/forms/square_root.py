@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilt.core.covariances import is_invalid_covariance
-from jaxfilt.core.linalg import (
+from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import (
     Factors,
     diagonal,
     factorise,
@@ -23,7 +24,6 @@ from jaxfilt.core.linalg import (
     rounding,
     symmetric,
 )
-from jaxfilt.core.models import Gaussian
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.forms.base import Form, Transition
 from jaxfilt.filters.forms.triangular import Factored, factored, triangularise

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
+from jaxfilt.core.numerics.linalg import Factors, diagonal, factorise, matmul, rounding, symmetric
 from jaxfilt.runtime.unroll import longest_unrolled_axis
 
 

@@ -12,13 +12,13 @@ from equinox.internal import while_loop
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilt.core.conjugate import conjugate_gradients, jacobi
 from jaxfilt.core.driver import Filter
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.conjugate import conjugate_gradients, jacobi
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.operators import LinearOperator, Matrix
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.errors import InputError
-from jaxfilt.runtime.implicit import with_derivative
+from jaxfilt.runtime.compiler.implicit import with_derivative
 
 Carry = TypeVar("Carry")
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Observation, StepInfo
-from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.filters.nonnegative.base import (
     Frame,
     NonnegativeFilter,

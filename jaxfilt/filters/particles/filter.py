@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxfilt.core.covariances import is_invalid_covariance
 from jaxfilt.core.driver import Observation, StepInfo
 from jaxfilt.core.layout import Layout
-from jaxfilt.core.linalg import matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.angles import gathered, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of, process_noise_of

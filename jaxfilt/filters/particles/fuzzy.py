@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Observation
-from jaxfilt.core.linalg import diagonal, factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.numerics.linalg import diagonal, factorise, matmul
 from jaxfilt.filters.angles import gathered, measurement_near
 from jaxfilt.filters.equations import noise_of, observation_of
 from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.particles.proposals import Proposed, forecast
 from jaxfilt.filters.update import innovation
-from jaxfilt.runtime.lapack import safe_vmap
+from jaxfilt.runtime.compiler.lapack import safe_vmap
 
 COEFFICIENTS = (0.9, 0.5, 0.1)  # a, b, c; the paper asks only that 1 > a > b > c > 0
 _NARROWEST = 0.1  # of the process noise's sd, as (6) has no width where y equals the forecast

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import Observation
-from jaxfilt.core.linalg import factorise, matmul
 from jaxfilt.core.models import Gaussian, StateSpaceModel
+from jaxfilt.core.numerics.linalg import factorise, matmul
 from jaxfilt.filters.angles import measurement_near
 from jaxfilt.filters.equations import add_process_noise, noise_of, observation_of, transition_of
 from jaxfilt.filters.forms.covariance import GaussianState
 from jaxfilt.filters.gaussian import linearise
 from jaxfilt.filters.unscented import UnscentedKalmanFilter
 from jaxfilt.filters.update import condition, innovation
-from jaxfilt.runtime.lapack import safe_vmap
+from jaxfilt.runtime.compiler.lapack import safe_vmap
 
 
 class Proposed(NamedTuple):

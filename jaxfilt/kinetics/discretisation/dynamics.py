@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.tracing import entry, select
 from jaxfilt.kinetics.discretisation.exponential import Propagator, System, lengthened, over_tick
 from jaxfilt.kinetics.discretisation.schedule import Schedule, Step, Supply

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]

@@ -20,8 +20,8 @@ from jaxfilt.kinetics.fitting.iterated import (
 from jaxfilt.kinetics.fitting.method import Starts
 from jaxfilt.kinetics.fitting.neighbours import Neighbours
 from jaxfilt.kinetics.fitting.voxel import Voxel
-from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import Chunk, map_chunks, put, take
+from jaxfilt.runtime.compiler.backend import profile
 
 T = TypeVar("T")
 

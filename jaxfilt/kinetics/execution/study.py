@@ -17,8 +17,8 @@ from jaxfilt.kinetics.fitting.coordinates import from_logs
 from jaxfilt.kinetics.fitting.method import Fitted, Method, Starts
 from jaxfilt.kinetics.fitting.screening import Loaded, without_noise
 from jaxfilt.kinetics.fitting.starts import Library
-from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import put, spans, take
+from jaxfilt.runtime.compiler.backend import profile
 from jaxfilt.runtime.executor import Executor
 from jaxfilt.runtime.hosts import Arrays
 from jaxfilt.runtime.mapped import nth_true, release

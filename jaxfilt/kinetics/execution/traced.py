@@ -27,8 +27,8 @@ from jaxfilt.kinetics.fitting.method import Fitted, Method, Starts
 from jaxfilt.kinetics.fitting.screening import Loaded, screen, without_noise
 from jaxfilt.kinetics.fitting.starts import Library, Match
 from jaxfilt.kinetics.fitting.voxel import Voxel
-from jaxfilt.runtime.backend import profile
 from jaxfilt.runtime.chunks import take
+from jaxfilt.runtime.compiler.backend import profile
 from jaxfilt.runtime.guarded import map_guarded, with_guarded_derivative, without_gradient
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 

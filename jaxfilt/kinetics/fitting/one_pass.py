@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxfilt.core.driver import Observation, StepInfo, scan_frames
-from jaxfilt.core.linalg import diagonal, rounding
 from jaxfilt.core.models import Augmented, Gaussian, StateSpaceModel
+from jaxfilt.core.numerics.linalg import diagonal, rounding
 from jaxfilt.filters.extended import ExtendedKalmanFilter
 from jaxfilt.filters.gaussian import GaussianFilter, GaussianState
 from jaxfilt.filters.unscented import UnscentedKalmanFilter

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilt.core.linalg import diagonal, matmul, symmetric
 from jaxfilt.core.models import Gaussian, ParametricModel
-from jaxfilt.core.tangents import push_forward
+from jaxfilt.core.numerics.linalg import diagonal, matmul, symmetric
+from jaxfilt.core.numerics.tangents import push_forward
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.exponential import lengthened, over_tick
 from jaxfilt.kinetics.discretisation.schedule import Step

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilt.core.driver import scan_frames
-from jaxfilt.core.linalg import factorise, matmul, rounding
 from jaxfilt.core.models import Gaussian, ParametricModel
-from jaxfilt.core.tangents import push_forward
+from jaxfilt.core.numerics.linalg import factorise, matmul, rounding
+from jaxfilt.core.numerics.tangents import push_forward
 from jaxfilt.filters.sensitivity import SensitivityFilter
 from jaxfilt.kinetics.discretisation.dynamics import Dynamics
 from jaxfilt.kinetics.discretisation.schedule import Step

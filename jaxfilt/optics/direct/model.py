@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilt.core.linalg import matmul
+from jaxfilt.core.numerics.linalg import matmul
 from jaxfilt.core.tracing import namespace
 from jaxfilt.inverse.data_space import DenseModel
 from jaxfilt.optics.direct.curves import Logs, icg_curves

@@ -17,7 +17,7 @@ import numpy as np
 from jax._src.config import trace_context  # what `jit` keys its own traces by
 
 import jaxfilt
-from jaxfilt.runtime.backend import usable_cores
+from jaxfilt.runtime.compiler.backend import usable_cores
 
 _PACKAGE = Path(jaxfilt.__file__).parent
 _IMPORTED_LATE = ("optax", "scikit-fem", "scipy")  # a trace may use them

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-from jaxfilt.runtime.jaxprs import equations_within
+from jaxfilt.runtime.compiler.jaxprs import equations_within
 
 _KNOWN_PACKAGES = frozenset(
     """jaxfilt jax jaxlib equinox optax numpy ml_dtypes

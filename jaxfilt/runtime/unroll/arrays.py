@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxfilt.runtime.fusion import stored
-from jaxfilt.runtime.jaxprs import bind, equations_within
+from jaxfilt.runtime.compiler.fusion import stored
+from jaxfilt.runtime.compiler.jaxprs import bind, equations_within
 from jaxfilt.runtime.unroll.rules import REDUCTIONS, is_elementwise
 
 # Sums of up to this many terms are written out, which keeps the lanes in the innermost loop.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfilt.runtime.backend import profile
-from jaxfilt.runtime.fusion import fusion_stopper
+from jaxfilt.runtime.compiler.backend import profile
+from jaxfilt.runtime.compiler.fusion import fusion_stopper
 from jaxfilt.runtime.unroll.graph import Node
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfilt.errors import InputError
-from jaxfilt.runtime.jaxprs import equations_within
+from jaxfilt.runtime.compiler.jaxprs import equations_within
 from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.scalars import note_arithmetic
 from jaxfilt.runtime.unroll.cost import cost_of, operations_compiled_in

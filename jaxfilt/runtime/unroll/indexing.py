@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxfilt.runtime.jaxprs import bind
+from jaxfilt.runtime.compiler.jaxprs import bind
 from jaxfilt.runtime.unroll.graph import Graph
 from jaxfilt.runtime.unroll.values import Entries, entries_from
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfilt.runtime.jaxprs import bind, equations_within, interpret
-from jaxfilt.runtime.lapack import lapack_calls, safe_vmap
+from jaxfilt.runtime.compiler.jaxprs import bind, equations_within, interpret
+from jaxfilt.runtime.compiler.lapack import lapack_calls, safe_vmap
 from jaxfilt.runtime.unroll.arrays import array_rule, effort_of, is_plain
 from jaxfilt.runtime.unroll.emit import evaluate, needed_by
 from jaxfilt.runtime.unroll.graph import Graph, Node

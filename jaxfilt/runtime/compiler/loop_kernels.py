@@ -17,8 +17,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func as func_dialect
 from jax.extend.mlir.dialects import stablehlo
 
-from jaxfilt.runtime.fusion import identity_primitive
-from jaxfilt.runtime.jaxprs import BOUNDARY
+from jaxfilt.runtime.compiler.fusion import identity_primitive
+from jaxfilt.runtime.compiler.jaxprs import BOUNDARY
 
 T = TypeVar("T")
 func: Any = func_dialect  # its stubs lack the builders that it adds

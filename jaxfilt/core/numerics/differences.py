@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from jaxfilt.runtime.jaxprs import bind, interpret
-from jaxfilt.runtime.lapack import safe_vmap
+from jaxfilt.runtime.compiler.jaxprs import bind, interpret
+from jaxfilt.runtime.compiler.lapack import safe_vmap
 from jaxfilt.runtime.unroll.rules import REARRANGEMENTS
 
 

@@ -17,8 +17,8 @@ from jax.extend.core import JaxprEqn
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxfilt.runtime.implicit import with_derivative
-from jaxfilt.runtime.jaxprs import equations_within
+from jaxfilt.runtime.compiler.implicit import with_derivative
+from jaxfilt.runtime.compiler.jaxprs import equations_within
 
 T = TypeVar("T")
 

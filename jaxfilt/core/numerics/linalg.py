@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilt.runtime.implicit import with_derivative
-from jaxfilt.runtime.lapack import cholesky, solve_lower
+from jaxfilt.runtime.compiler.implicit import with_derivative
+from jaxfilt.runtime.compiler.lapack import cholesky, solve_lower
 from jaxfilt.runtime.unroll import longest_unrolled_axis
 
 _LARGEST_WITHOUT_LAPACK = 48  # beyond this, LAPACK is faster even on one matrix at a time

@@ -1,0 +1,1 @@
+"""Linear algebra, sums and derivatives that keep their digits in float32."""
