@@ -29,7 +29,7 @@ class Timing(NamedTuple):
 def start_jax() -> None:
     """With spare threads: on JAX 0.10, dynamax's batched LAPACK calls deadlock without them."""
     jaxfilt.configure_cpu()
-    os.environ["PJRT_NPROC"] = str(2 * (os.cpu_count() or 1))
+    os.environ["PJRT_NPROC"] = str(4 * (os.cpu_count() or 1))
     jax.devices()
     del os.environ["PJRT_NPROC"]  # the commands that are timed run as they do for users
 

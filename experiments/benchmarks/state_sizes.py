@@ -1,10 +1,12 @@
 """`run_batch` from 2 to 200 states: its time against dynamax, and its first call against plain JAX.
 
-python -m experiments.benchmarks.state_sizes
+python -m experiments.benchmarks.state_sizes [MODEL ...]
 """
 
 import functools
+import gc
 import math
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -119,6 +121,8 @@ class Row(NamedTuple):
 
 
 def first_call(call: Callable[[], Any]) -> float:
+    gc.collect()
+    gc.freeze()  # or it would pay for scanning what all the earlier ones left
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
@@ -153,7 +157,7 @@ def measure(kind: str, n: int, m: int) -> Row:
 
 def draw(rows: dict[str, list[Row]]) -> None:
     figure = Figure((10, 5.6), layout="constrained")
-    axes = figure.subplots(2, len(rows), sharex=True, sharey="row")
+    axes = figure.subplots(2, len(rows), sharex=True, sharey="row", squeeze=False)
     for (kind, found), (run, first) in zip(rows.items(), axes.T, strict=True):
         states, ours, dynamax, our_first, plain_first = np.transpose(found)
         run.loglog(states, ours * 1e6, "o-", label="jaxfilt")
@@ -170,7 +174,7 @@ def draw(rows: dict[str, list[Row]]) -> None:
     figure.savefig("state-sizes.png", dpi=90)
 
 
-def main() -> None:
+def main(kinds: list[str]) -> None:
     start_jax()
     print_machine("dynamax")
     for warm in (plain_filter, functools.partial(jaxfilt.run_filter, ExtendedKalmanFilter())):
@@ -187,7 +191,7 @@ def main() -> None:
     )
     print_row("Model", "States, measurements", *columns, header=True)
     rows = {}
-    for kind in KINDS:
+    for kind in kinds:
         sizes = [(n, m) for n, m in sorted(SIZES + CORNERS) if kind != "Lorenz 96" or m <= n > 3]
         found = {size: measure(kind, *size) for size in sizes}
         rows[kind] = [row for size, row in found.items() if size in SIZES]
@@ -195,4 +199,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or list(KINDS))

@@ -25,7 +25,7 @@ from jaxfilt.core.driver import (
 )
 from jaxfilt.core.sharing import WithGaps, common_gaps, survey
 from jaxfilt.runtime.chunks import Chunk, map_chunks, shared_size
-from jaxfilt.runtime.compiler.backend import profile
+from jaxfilt.runtime.compiler.backend import profile, threads_run_kernels
 from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 from jaxfilt.runtime.tracers import is_traced
@@ -34,30 +34,40 @@ from jaxfilt.runtime.unroll import check_unroll
 T = TypeVar("T")
 
 _TILES_IN_CHUNK = 256
+_TILES_FOR_A_THREAD = (128, 32)
+_CHUNKS_FOR_A_THREAD = 8  # at least, since the first chunk runs alone
 _LARGEST_PADDED_STATE = 1100  # entries: a series of 32 states costs little, and one of 200 much
+
+
+def _chunk(count: int, padded: bool) -> Chunk:
+    """On the CPU. Padding and sharding a large batch as a whole takes longer than filtering it."""
+    tile, devices = profile().tile, jax.local_device_count()
+    if devices > 1 and threads_run_kernels():
+        for size in (tile * tiles for tiles in _TILES_FOR_A_THREAD):
+            if count >= size * devices * _CHUNKS_FOR_A_THREAD:
+                return Chunk(size, sharded=False, threads=devices)
+    if count > 2 * (size := _TILES_IN_CHUNK * tile * devices):
+        return Chunk(size)
+    return Chunk(shared_size(count) if padded else count)
 
 
 def _map(function: Callable[..., T], voxels: Any, unroll: bool | None, padded: bool = False) -> T:
     """A `padded` batch is filled up to a size that others share, and so their kernel too."""
     check_unroll(unroll)
     voxels = jax.tree.map(masked_as_nan, voxels)
-    count, chunk = voxel_count(voxels), _TILES_IN_CHUNK * profile().tile * jax.local_device_count()
-    # Padding and sharding a large batch as a whole takes longer than filtering it.
-    size = chunk if count > 2 * chunk else shared_size(count) if padded else count
-    options: Any = {"unroll": unroll, "runs": 16 ** round(math.log(max(count, size), 16))}
-    at_hand = all(
-        getattr(x, "is_fully_addressable", True)
-        for x in jax.tree.leaves(voxels)
-        if not is_traced(x)
-    )
-    if jax.default_backend() == "cpu" and size != count and at_hand:
-        # Tracers and random keys cannot leave JAX, and are found out with the first chunk.
+    chunk = _chunk(count := voxel_count(voxels), padded)
+    options: Any = {"unroll": unroll, "runs": 16 ** round(math.log(max(count, chunk.size), 16))}
+    if jax.default_backend() == "cpu" and chunk.size != count and _are_at_hand(voxels):
+        # A traced result or a random key cannot leave JAX, and is found out with the first chunk.
         with contextlib.suppress(TypeError):
-            results = map_chunks(
-                function, Chunk(size), *jax.tree.map(np.asarray, voxels), **options
-            )
+            results = map_chunks(function, chunk, *jax.tree.map(np.asarray, voxels), **options)
             return jax.device_put(results, may_alias=True)
     return map_tiles(function, *voxels, **options)
+
+
+def _are_at_hand(voxels: Any) -> bool:
+    local = (getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(voxels))
+    return not is_traced(voxels) and all(local)
 
 
 @with_traced_floats

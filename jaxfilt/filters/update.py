@@ -21,6 +21,7 @@ from jaxfilt.core.numerics.linalg import (
 )
 from jaxfilt.core.numerics.tangents import Push
 from jaxfilt.core.status import Status
+from jaxfilt.runtime.unroll import longest_unrolled_axis
 
 
 class Linearisation(NamedTuple):
@@ -69,14 +70,21 @@ class Innovation(NamedTuple):
     measured: Bool[Array, " m"]
     residual: Float[Array, " m"]
     factors: Factors
+    decorrelated: Float[Array, " m"] | None = None  # L⁻¹ residual, where it is at hand
+
+    @property
+    def _independent(self) -> Float[Array, " m"]:
+        if self.decorrelated is None:
+            return self.factors.forward(self.residual)
+        return self.decorrelated
 
     @property
     def whitened(self) -> Float[Array, " m"]:
-        return self.factors.forward(self.residual) * jax.lax.rsqrt(self.factors.pivots)
+        return self._independent * jax.lax.rsqrt(self.factors.pivots)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        squares = self.factors.forward(self.residual) ** 2 * self.factors.inverse_pivots
+        squares = self._independent**2 * self.factors.inverse_pivots
         terms = squares + jnp.log(self.factors.pivots) + math.log(2 * math.pi)
         return -jnp.sum(jnp.where(self.measured, terms, 0)) / 2
 
@@ -145,7 +153,10 @@ def condition(
     cross = observed.cross(belief.covariance)
     forecast = Gaussian(observed.value, observed.spread(belief.covariance) + noise)
     news = innovation(value, forecast, measured)
-    gain = matmul(cross, where_measured(news.measured, news.factors.inverse(), 0))
+    inverse, inverse_lower = news.factors.inverses()
+    if len(value) > longest_unrolled_axis():  # there, a product is faster than substitution
+        news = news._replace(decorrelated=matmul(inverse_lower, news.residual))
+    gain = matmul(cross, where_measured(news.measured, inverse, 0))
     half = belief.covariance - matmul(gain, cross.T)
     excess = observed.times(half) - matmul(gain, where_measured(news.measured, noise, 0))
     posterior = Gaussian(
@@ -194,7 +205,7 @@ def condition_in_turn(
     lost |= (factors.inverse_pivots == 0) & ~(pivots > rounding(terms) * jnp.abs(terms))
     lost |= factors.pivots < -rounding(noise) * jnp.abs(diagonal(noise))
     unit = jnp.eye(len(value), dtype=pivots.dtype)
-    news = Innovation(measured, residuals, Factors(unit, pivots, inverse_pivots))
+    news = Innovation(measured, residuals, Factors(unit, pivots, inverse_pivots), residuals)
     posterior = Gaussian(belief.mean + shifted.mean, shifted.covariance)
     error = jnp.where(is_exact(noise, measured), 0, error)
     return Update(posterior, news, jnp.any(lost), None, noise, variances, error)

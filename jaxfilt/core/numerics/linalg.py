@@ -69,8 +69,15 @@ class Factors(NamedTuple):
         """A solution x of matrix @ x = right."""
         return self.backward((self.forward(right).T * self.inverse_pivots).T)
 
+    def inverses(self) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+        """Of the matrix, and of L."""
+        lower = self.forward(jnp.eye(len(self.pivots), dtype=self.pivots.dtype))
+        scaled = self.inverse_pivots[:, None] * lower
+        looped = len(lower) > longest_unrolled_axis()
+        return symmetric(matmul(lower.T, scaled) if looped else self.backward(scaled)), lower
+
     def inverse(self) -> Float[Array, "n n"]:
-        return symmetric(self.solve(jnp.eye(len(self.pivots), dtype=self.pivots.dtype)))
+        return self.inverses()[0]
 
 
 def _pick(array: Array, j: Any, axis: int = 0) -> Array:

@@ -21,6 +21,7 @@ from jaxfilt.runtime.unroll.rules import REDUCTIONS, is_elementwise
 # Sums of up to this many terms are written out, which keeps the lanes in the innermost loop.
 _MOST_TERMS = 32
 _FEWEST_LIBRARY_TERMS = 8
+_MANY_LANES = 256
 _SMALLEST_STORED_PRODUCT = 512  # in multiplications
 
 # Their axes are counted from the front, so the lanes simply ride along.
@@ -97,19 +98,22 @@ def _product(equation: JaxprEqn, library: bool, a: Array, b: Array) -> Array:
         shape = [math.prod(x.shape[axis] for axis in group) for group in groups]
         return x.transpose([axis for group in groups for axis in group]).reshape(shape)
 
-    if library and a.shape[-1] == b.shape[-1] == 1:
+    few, many = sorted((a.shape[-1], b.shape[-1]))
+    # Written out, a shared matrix would take all the lanes through the cache for each of its rows.
+    library |= few == 1 and _terms(equation) > _MOST_TERMS // 2 and many >= _MANY_LANES
+    if library and many == 1:
         return bind(equation, [a[..., 0], b[..., 0]])[0][..., None]
     a, b = as_rows(a, 0), as_rows(b, 1)
     store = stored if _is_large(equation) else jnp.asarray
     if library:
         result = _by_library(a, b, equation.params["precision"])
-    elif a.shape[-1] == b.shape[-1] == 1:  # without lanes, the rows of b take their place
+    elif many == 1:  # without lanes, the rows of b take their place
         result = store(_written_out(a, b.transpose(0, 3, 2, 1)))
     elif a.shape[-1] < b.shape[-1]:
         result = store(_written_out(b, a)).transpose(0, 2, 1, 3)
     else:
         result = store(_written_out(a, b))
-    return result.reshape(*output.shape, max(a.shape[-1], b.shape[-1]))
+    return result.reshape(*output.shape, many)
 
 
 def _with_params(equation: JaxprEqn, arrays: list[Any], **changes: Any) -> list[Array]:
