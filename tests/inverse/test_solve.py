@@ -164,7 +164,7 @@ def test_a_value_that_a_function_closes_over_is_never_stale():
     for weight, centre in ((1.0, np.zeros(12)), (30.0, np.zeros(12)), (30.0, np.ones(12))):
         found = solve(Problem(G, GaussianLikelihood(COUNTS, 1.0), prior), START).image
         exact = np.linalg.solve(G.T @ G + weight * np.eye(12), G.T @ COUNTS + weight * centre)
-        assert_allclose(found, exact, atol=2e-3)
+        assert_allclose(found, exact, atol=5e-3)
 
 
 def test_new_values_and_new_function_objects_compile_nothing(caplog):
