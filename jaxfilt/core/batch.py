@@ -25,7 +25,7 @@ from jaxfilt.core.driver import (
 )
 from jaxfilt.core.sharing import WithGaps, common_gaps, survey
 from jaxfilt.runtime.chunks import Chunk, map_chunks, shared_size
-from jaxfilt.runtime.compiler.backend import profile, threads_run_kernels
+from jaxfilt.runtime.compiler.backend import profile
 from jaxfilt.runtime.scalars import with_traced_floats
 from jaxfilt.runtime.tiles import map_tiles, voxel_count
 from jaxfilt.runtime.tracers import is_traced
@@ -34,19 +34,12 @@ from jaxfilt.runtime.unroll import check_unroll
 T = TypeVar("T")
 
 _TILES_IN_CHUNK = 256
-_TILES_FOR_A_THREAD = (128, 32)
-_CHUNKS_FOR_A_THREAD = 8  # at least, since the first chunk runs alone
 _LARGEST_PADDED_STATE = 1100  # entries: a series of 32 states costs little, and one of 200 much
 
 
 def _chunk(count: int, padded: bool) -> Chunk:
     """On the CPU. Padding and sharding a large batch as a whole takes longer than filtering it."""
-    tile, devices = profile().tile, jax.local_device_count()
-    if devices > 1 and threads_run_kernels():
-        for size in (tile * tiles for tiles in _TILES_FOR_A_THREAD):
-            if count >= size * devices * _CHUNKS_FOR_A_THREAD:
-                return Chunk(size, sharded=False, threads=devices)
-    if count > 2 * (size := _TILES_IN_CHUNK * tile * devices):
+    if count > 2 * (size := _TILES_IN_CHUNK * profile().tile * jax.local_device_count()):
         return Chunk(size)
     return Chunk(shared_size(count) if padded else count)
 

@@ -26,13 +26,11 @@ class Chunk(NamedTuple):
 
     Attributes:
         few: There are so few in all that only the time to compile counts.
-        threads: How many call the kernel side by side.
     """
 
     size: int
     sharded: bool = True
     few: bool = False
-    threads: int = 1
 
 
 def chunk_for(voxels: int, each_thread: int = 0) -> Chunk:
@@ -122,10 +120,6 @@ def map_chunks(
     first, *rest = spans(count, chunk.size)
     running = deque([(first, launch(first))])
     results = jax.tree.map(lambda x: aligned_empty((count, *x.shape[1:]), x.dtype), running[0][1])
-    if chunk.threads > 1:
-        collect(*running.pop())
-        deque(in_threads(lambda x: collect(x, launch(x)), rest, threads=chunk.threads), maxlen=0)
-        return results
     for part in rest:
         running.append((part, launch(part)))
         if len(running) > _CHUNKS_IN_FLIGHT:

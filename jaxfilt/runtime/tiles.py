@@ -22,7 +22,6 @@ T = TypeVar("T")
 
 FEWEST_LANES = 16  # the widest vector register's
 _SECONDS_TO_SHARD = 3e-3  # twice what handing the arguments to other devices takes
-_FEW_OPERATIONS = 700  # their values stay in the first cache for twice the voxels
 _SHARED_PART = 1 / 16  # of a tile's work that may be the same in all tiles
 
 
@@ -35,8 +34,7 @@ def voxel_count(voxels: Any) -> int:
 
 def _tile_for(cost: Cost) -> int:
     """Small enough for the cache, unless each tile would repeat much work that all share."""
-    usual = profile().tile * (2 if cost.operations < _FEW_OPERATIONS and cost.widest == 1 else 1)
-    lanes = min(usual, max(profile().cached_entries / cost.widest, FEWEST_LANES))
+    lanes = min(profile().tile, max(profile().cached_entries / cost.widest, FEWEST_LANES))
     lanes = max(lanes, cost.shared_work / max(cost.own_work, 1) / _SHARED_PART)
     return 1 << int(math.log2(lanes))
 

@@ -274,10 +274,11 @@ jaxfilt.configure_cpu(2)
 jaxfilt.cache_compilations()
 exec(sys.argv[1])
 from jaxfilt.added import root
-from jaxfilt.runtime.tiles import map_tiles
+from jaxfilt.runtime import tiles
+tiles._SECONDS_TO_SHARD = -1
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-spread = map_tiles(jax.numpy.sqrt, np.arange(256.0))
+spread = tiles.map_tiles(jax.numpy.sqrt, np.arange(256.0))
 assert len(spread.devices()) == 2 and np.allclose(spread, np.arange(256) ** 0.5)
 print(json.dumps([root(4 * np.eye(2)).tolist()[0][0], any("trace" in x for x in events)]))
 """
