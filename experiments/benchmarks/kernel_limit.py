@@ -20,7 +20,7 @@ from experiments.benchmarks.measuring import print_machine, print_row, time_kern
 from jaxfilt.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
 from jaxfilt.kinetics import TauModel
 
-VOXELS, FRAMES, ROUNDS = 65_536, 120, 8
+VOXELS, FRAMES, ROUNDS = 65_536, 120, 5
 FILTERS = {"ekf": ExtendedKalmanFilter(), "ukf": UnscentedKalmanFilter(kappa=None)}
 
 
