@@ -14,7 +14,7 @@ from jaxfilt.runtime.kernels import kernel
 MARK = "xla_cpu_small_call"
 FUNCTIONS = [
     *(getattr(jnp, x) for x in "arccos arcsin arcsinh arctan arctanh cbrt cosh sinh tan".split()),  # noqa: SIM905
-    *(special.digamma, special.erf, special.erfc, special.erfinv, special.gammaln, jnp.round),
+    *(special.erf, special.erfc, special.erfinv, jnp.exp2, jnp.log2, jnp.round),
 ]
 STEPS = {
     "special functions": (lambda x: 0.5 + sum(f(x) for f in FUNCTIONS) / 100, 1),
@@ -44,6 +44,11 @@ def test_a_loop_is_one_kernel_only_where_xla_can_compile_that(name):
         loop = repeated(step, steps)
         assert kernels_in(kernel(loop), x) == kernels
         assert_allclose(kernel(loop)(x), jax.jit(loop)(x), rtol=1e-4)
+
+
+def test_gamma_functions_run_whether_or_not_jax_lowers_them_to_a_library():
+    loop = repeated(lambda x: 2 + special.digamma(x) + special.gammaln(x), 3)
+    assert_allclose(kernel(loop)(np.arange(1.0, 5)), jax.jit(loop)(np.arange(1.0, 5)), rtol=1e-4)
 
 
 def test_a_loop_inside_one_that_sorts_is_still_a_kernel():

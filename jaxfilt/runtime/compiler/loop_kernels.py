@@ -35,7 +35,7 @@ _SUPPORTED = frozenset(
     return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
     shift_right_arithmetic shift_right_logical sign sine slice sqrt subtract tan tanh transpose
     xor acos acosh asin asinh atan atanh cosh digamma erf erf_inv erfc lgamma sinh square
-    reduce_window""".split()  # noqa: SIM905
+    reduce_window exp2 fma log2""".split()  # noqa: SIM905
 )
 _LONGEST_SUM = 2048  # JAX 0.10 hands sums of twice as many terms to a library
 
