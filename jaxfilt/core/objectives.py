@@ -15,10 +15,11 @@ from jaxfilt.core.arguments import masked_as_nan
 from jaxfilt.core.constraints import with_fields
 from jaxfilt.core.covariances import check_matrices
 from jaxfilt.core.driver import Filter, run_filter
-from jaxfilt.core.precision import all_float32, float64_is_on
+from jaxfilt.core.precision import all_float32
 from jaxfilt.core.status import Status
 from jaxfilt.errors import InputError
 from jaxfilt.runtime.chunks import take
+from jaxfilt.runtime.compiler.backend import float64_is_on
 from jaxfilt.runtime.executor import Executor
 from jaxfilt.runtime.kernels import kernel
 from jaxfilt.runtime.mapped import pieces

@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilt.runtime.compiler.backend import float64_is_on
+
 T = TypeVar("T")
-
-
-def float64_is_on() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def _is_float(leaf: Any) -> bool:

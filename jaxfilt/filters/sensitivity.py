@@ -24,7 +24,7 @@ from jaxfilt.filters.equations import (
     process_noise_of,
 )
 from jaxfilt.filters.gaussian import linearise
-from jaxfilt.filters.update import condition, innovation, where_measured
+from jaxfilt.filters.update import condition, innovation
 
 Quadratic = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
 """Twice the negative log-likelihood, and the gradient and Fisher information of half of that."""
@@ -169,7 +169,7 @@ class SensitivityFilter(Filter[ParametricModel, Evidence]):
         columns = len(self.parameters)
         chain = jnp.concatenate([part.reshape(-1, columns) for part in forecast_jacobians])
         J, K = (matmul(part, chain) for part in by_forecast)
-        invalid = is_invalid_covariance(where_measured(news.measured, noise, 0))
+        invalid = is_invalid_covariance(noise, among=news.measured)
         if size == 1:  # without a forecast's variance beside it, a negative R fails by itself
             invalid = jnp.where(uncertain, invalid, False)
         invalid |= is_invalid_covariance(process_noise, diagonal(belief.covariance))

@@ -136,9 +136,24 @@ def failure_after(
     lost = update.lost_innovation | jnp.any(update.inherited_error > variances)
     invalid = is_invalid_covariance(process_noise, update.predicted_variances)
     invalid |= is_invalid_covariance(update.noise, among=update.innovation.measured)
+    return earliest_failure(earlier, invalid, lost)
+
+
+def earliest_failure(
+    earlier: Float[Array, ""], invalid: Bool[Array, ""], lost: Bool[Array, ""]
+) -> Float[Array, ""]:
+    """A state's `lost_precision` after a frame with an invalid covariance or a lost variance."""
     now = jnp.where(lost, float(Status.NUMERICAL_FAILURE), 0)
     now = jnp.where(invalid, float(Status.INVALID_COVARIANCE), now)
     return jnp.where(earlier > 0, earlier, now)
+
+
+def _is_rounding(
+    pivots: Float[Array, " m"], jacobian: Float[Array, "m n"], variances: Float[Array, " n"]
+) -> Bool[Array, " m"]:
+    """An innovation variance is a sum of terms, and means nothing below their rounding."""
+    terms = matmul(jacobian * jacobian, variances)
+    return ~(pivots > rounding(terms) * jnp.abs(terms))
 
 
 def condition(
@@ -162,9 +177,7 @@ def condition(
     posterior = Gaussian(
         belief.mean + matmul(gain, news.residual), symmetric(half - matmul(excess, gain.T))
     )
-    # The innovation variance is a sum of terms this large, and means nothing below their rounding.
-    terms = matmul(jacobian * jacobian, diagonal(belief.covariance))
-    lost = news.measured & ~(news.factors.pivots > rounding(terms) * jnp.abs(terms))
+    lost = news.measured & _is_rounding(news.factors.pivots, jacobian, diagonal(belief.covariance))
     left = 1 - jnp.sum(gain * jacobian.T, 1)
     error = left * left * diagonal(belief.covariance)
     error *= jnp.where(is_exact(own_noise, news.measured), 0, 2 * rounding(error))
@@ -201,8 +214,7 @@ def condition_in_turn(
     start = Gaussian(jnp.zeros_like(belief.mean), belief.covariance), jnp.zeros_like(variances)
     (shifted, error), (residuals, pivots, inverse_pivots, lost) = lax.scan(step, start, entries)
     # An exact entry that earlier ones have fixed has nothing but their rounding as its variance.
-    terms = matmul(rows * rows, variances)
-    lost |= (factors.inverse_pivots == 0) & ~(pivots > rounding(terms) * jnp.abs(terms))
+    lost |= (factors.inverse_pivots == 0) & _is_rounding(pivots, rows, variances)
     lost |= factors.pivots < -rounding(noise) * jnp.abs(diagonal(noise))
     unit = jnp.eye(len(value), dtype=pivots.dtype)
     news = Innovation(measured, residuals, Factors(unit, pivots, inverse_pivots), residuals)

@@ -21,10 +21,11 @@ from jaxfilt.core.models import (
     flat_gaussian,
     subtraction,
 )
-from jaxfilt.core.precision import all_float32, float64_is_on, float_types, in_precision
+from jaxfilt.core.precision import all_float32, float_types, in_precision
 from jaxfilt.errors import InputError
 from jaxfilt.filters.angles import near
 from jaxfilt.filters.equations import as_gaussian, as_observation, noise_of
+from jaxfilt.runtime.compiler.backend import float64_is_on
 
 
 def _observation_subtraction(model: Any) -> Subtract | None:

@@ -10,7 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxfilt.runtime.compiler.backend import profile, threads_run_kernels, usable_cores
+from jaxfilt.runtime.compiler.backend import (
+    float64_is_on,
+    profile,
+    threads_run_kernels,
+    usable_cores,
+)
 from jaxfilt.runtime.kernels import large_kernel
 from jaxfilt.runtime.tiles import FEWEST_LANES, map_tiles, voxel_count
 
@@ -135,7 +140,7 @@ def spans(count: int, size: int) -> list[slice]:
 
 def _in_callers_precision(work: Callable[..., T]) -> Callable[..., T]:
     """`jax.enable_x64` holds for one thread only."""
-    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+    wide = float64_is_on()
 
     def wrapped(*arguments: Any) -> T:
         with jax.enable_x64(wide):

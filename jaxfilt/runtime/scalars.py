@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxfilt.errors import InputError
+from jaxfilt.runtime.compiler.backend import float64_is_on
 from jaxfilt.runtime.compiler.jaxprs import equations_within
 from jaxfilt.runtime.tracers import under_jit
 from jaxfilt.runtime.type_tests import asks_for_types
@@ -68,7 +69,7 @@ def _candidates(tree: Any, leaves: list[Any]) -> list[int]:
 
 def _accurate(places: list[int], leaves: list[Any], arithmetic: set[str]) -> list[int]:
     """Those on which a kernel's arithmetic is as good as Python's, which is in float64."""
-    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+    if float64_is_on():
         return places
     if arithmetic & _ROUNDING:
         return []

@@ -24,10 +24,15 @@ from jaxfilt.core.numerics.linalg import (
     rounding,
     symmetric,
 )
-from jaxfilt.core.status import Status, first_failure
 from jaxfilt.filters.forms.base import Form, Transition
 from jaxfilt.filters.forms.triangular import Factored, factored, triangularise
-from jaxfilt.filters.update import Linearisation, innovation, is_exact, where_measured
+from jaxfilt.filters.update import (
+    Linearisation,
+    earliest_failure,
+    innovation,
+    is_exact,
+    where_measured,
+)
 
 
 class _Link(NamedTuple):
@@ -168,9 +173,7 @@ class SquareRootForm(Form[_Belief]):
         lost |= jnp.any(kept < _resolution(diagonal(before.core))) & ~is_exact(added.core, measured)
         invalid = is_invalid_covariance(process_noise, before.variances)
         invalid |= is_invalid_covariance(noise, among=measured)
-        now = first_failure((invalid, Status.INVALID_COVARIANCE), (lost, Status.NUMERICAL_FAILURE))
-        failure = jnp.where(lost_precision > 0, lost_precision, now.astype(mean.dtype))
-        return belief, failure, news.log_likelihood
+        return belief, earliest_failure(lost_precision, invalid, lost), news.log_likelihood
 
     def for_smoothing(self, state: SquareRootState) -> SquareRootState:
         zeros = jnp.zeros_like(state._factors.core)

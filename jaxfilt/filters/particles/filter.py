@@ -28,7 +28,7 @@ from jaxfilt.filters.particles.proposals import (
     from_taylor,
     from_unscented,
 )
-from jaxfilt.filters.update import innovation, where_measured
+from jaxfilt.filters.update import innovation
 from jaxfilt.filters.vectors import VectorFilter
 
 PROPOSALS = {"gfpf": from_fuzzy, "upf": from_unscented, "taylor": from_taylor, "sir": from_prior}
@@ -116,7 +116,7 @@ def _lasting_failure(
     expected = observation_of(model, inputs)(heaviest)
     R, Q = noise_of(model, expected, inputs), process_noise_of(model, len(heaviest), inputs)
     news = innovation(measurement_near(model, value, expected), Gaussian(expected, R))
-    invalid = is_invalid_covariance(where_measured(news.measured, R, 0))
+    invalid = is_invalid_covariance(R, among=news.measured)
     invalid |= is_invalid_covariance(Q, jnp.var(cloud.particles, 0))
     count, weight = jnp.sum(news.measured), jnp.exp(jnp.max(cloud.log_weights))
     far = jnp.sum(news.whitened**2) > count + _FAR * jnp.sqrt(2.0 * count)

@@ -32,6 +32,10 @@ _PROFILES = {
 }
 
 
+def float64_is_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
